@@ -1,0 +1,1 @@
+"""What every part shares: errors, statuses, precision and small linear algebra."""

@@ -1,0 +1,63 @@
+"""The exceptions, and the checks on options that every part phrases alike."""
+
+import difflib
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+
+class GMMError(Exception):
+    """The base of every error that gmmjax raises."""
+
+
+class InputError(GMMError, ValueError):
+    """Data, options or a function that cannot be used as given."""
+
+
+class EstimationError(GMMError):
+    """A fit that failed. ``.fit`` holds its status, first step and last iterate."""
+
+    def __init__(self, message: str, fit: Any = None) -> None:
+        super().__init__(message)
+        self.fit = fit
+
+
+def listing(items: Iterable[Any], most: int = 12) -> str:
+    """Quote and join the items, cutting a long list short."""
+    shown = [repr(item) for item in items]
+    more = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more
+
+
+def unknown_name(what: str, name: Any, known: Iterable[Any]) -> InputError:
+    """The error for a name that does not exist, with the nearest one that does."""
+    by_text = {str(item): item for item in known}
+    nearest = difflib.get_close_matches(str(name), by_text, n=1)
+    hint = f" Did you mean {by_text[nearest[0]]!r}?" if nearest else ""
+    return InputError(f"There is no {what} {name!r}.{hint} Available: {listing(by_text.values())}.")
+
+
+def require_choice(option: str, value: Any, accepted: Iterable[str]) -> None:
+    accepted = list(accepted)
+    if not isinstance(value, str) or value not in accepted:
+        raise InputError(f"{option}={value!r} is not accepted. Use one of {listing(accepted)}.")
+
+
+def require_count(option: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{option} must be a whole number of at least {least}; got {value!r}.")
+
+
+def require_flag(option: str, value: Any) -> None:
+    if value not in (True, False):
+        raise InputError(f"{option} must be True or False; got {value!r}.")
+
+
+def require_function(option: str, value: Any, form: str) -> None:
+    if not callable(value):
+        raise InputError(f"{option} must be a function {form}; got a {type(value).__name__}.")
+
+
+def require_level(level: Any) -> None:
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")

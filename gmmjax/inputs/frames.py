@@ -1,0 +1,58 @@
+"""Data frames of any library as named columns, and back."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from narwhals import dependencies
+
+from gmmjax.base.errors import InputError
+
+
+class Repeated:
+    """Stands for a name that several columns share: an error only if the model reads it."""
+
+    def __init__(self, rows: int) -> None:
+        self.shape = (rows,)
+
+
+def frame_columns(data: Any) -> dict[Hashable, Any] | None:
+    """The columns of a frame or a record array by name; None for anything else."""
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return {name: data[name] for name in data.dtype.names}
+    if dependencies.is_pandas_dataframe(data):
+        # Not through narwhals, which refuses a whole frame for one repeated name.
+        columns: dict[Hashable, Any] = {}
+        for name, column in data.items():
+            columns[name] = Repeated(len(data)) if name in columns else column
+        for level, name in enumerate(data.index.names):
+            if name is not None and name not in columns:
+                columns[name] = data.index.get_level_values(level)
+        return columns
+    frame = nw.from_native(data, pass_through=True)
+    if isinstance(frame, nw.LazyFrame):
+        raise InputError("The data are a lazy frame. Call .collect() or .compute() on it first.")
+    if isinstance(frame, nw.DataFrame):
+        return {name: frame.get_column(name) for name in frame.columns}
+    return None
+
+
+def require_single(name: Hashable, column: Any) -> None:
+    if isinstance(column, Repeated):
+        raise InputError(f"Several columns are named {name!r}. Rename or drop all but one.")
+
+
+def with_lagged(data: Any, rows: np.ndarray, lagged: Mapping[str, tuple[Any, np.ndarray]]) -> Any:
+    """The frame's `rows`, with each new column taken from (source column, source rows)."""
+    if dependencies.is_pandas_dataframe(data):
+        columns = frame_columns(data) or {}
+        new = {name: columns[source].array[back] for name, (source, back) in lagged.items()}
+        return data.iloc[rows].assign(**new)
+    if isinstance(data, np.ndarray):
+        parts = {name: data[name][rows] for name in data.dtype.names or ()}
+        parts |= {name: data[source][back] for name, (source, back) in lagged.items()}
+        return np.rec.fromarrays(list(parts.values()), names=list(parts))  # type: ignore[call-overload]
+    frame = nw.from_native(data, eager_only=True)
+    added = (frame.get_column(source)[back].alias(name) for name, (source, back) in lagged.items())
+    return frame[rows].with_columns(*added).to_native()

@@ -1,0 +1,163 @@
+"""A pytree of parameters as one flat, named vector."""
+
+import math
+import numbers
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from narwhals import dependencies
+
+from gmmjax.base.arrays import Tree, array_module, is_traced, working_dtype
+from gmmjax.base.errors import InputError, listing, unknown_name
+
+
+def path_name(path: Sequence[Any]) -> str:
+    """A pytree path as ``a.b[0]``."""
+    name = ""
+    for entry in path:
+        if isinstance(entry, jax.tree_util.SequenceKey):
+            name += f"[{entry.idx}]"
+        else:
+            name += ("." if name else "") + jax.tree_util.keystr((entry,), simple=True)
+    return name
+
+
+def element_names(name: str, shape: tuple[int, ...], default: str) -> list[str]:
+    name = default + name if not name or name.startswith("[") else name
+    return [f"{name}[{','.join(map(str, at))}]" if at else name for at in np.ndindex(*shape)]
+
+
+def _is_vector(node: Any) -> bool:
+    if not isinstance(node, list) or not node:
+        return False
+    return all(
+        isinstance(item, numbers.Real) or getattr(item, "shape", None) == () or _is_vector(item)
+        for item in node
+    )
+
+
+def as_parameters(tree: Tree, what: str = "start") -> Tree:
+    """The tree with float arrays for leaves. A plain list of numbers is one vector."""
+    if dependencies.is_pandas_series(tree) and all(isinstance(key, str) for key in tree.index):
+        tree = tree.to_dict()
+
+    def convert(leaf: Any) -> Any:
+        try:
+            array = array_module(leaf).asarray(leaf)
+        except ValueError:
+            array = np.asarray(None)
+        if array.dtype.kind not in "biuf":
+            raise InputError(f"{what} must hold real numbers; it holds {leaf!r}.")
+        return array.astype(working_dtype())
+
+    return jax.tree.map(convert, tree, is_leaf=_is_vector)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each leaf of a pytree sits in the flat vector, in the order of ``ravel_pytree``."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    names: tuple[str, ...]
+
+    @classmethod
+    def of(cls, tree: Tree, *, batch_axes: int = 0, default: str = "theta") -> "Layout":
+        paths, structure = jax.tree_util.tree_flatten_with_path(tree)
+        shapes = tuple(np.shape(leaf)[batch_axes:] for _, leaf in paths)
+        names = [
+            name
+            for (path, _), shape in zip(paths, shapes, strict=True)
+            for name in element_names(path_name(path), shape, default)
+        ]
+        return cls(structure, shapes, tuple(names))
+
+    @property
+    def size(self) -> int:
+        return len(self.names)
+
+    def ravel(self, tree: Tree) -> Any:
+        """The flat vector; leading batch axes are kept."""
+        xp, parts = array_module(tree), []
+        for leaf, shape in zip(jax.tree.leaves(tree), self.shapes, strict=True):
+            batch = np.shape(leaf)[: np.ndim(leaf) - len(shape)]
+            parts.append(xp.reshape(xp.asarray(leaf), (*batch, math.prod(shape))))
+        return xp.concatenate(parts, axis=-1)
+
+    def unravel(self, flat: Any) -> Tree:
+        leaves, first = [], 0
+        for shape in self.shapes:
+            last = first + math.prod(shape)
+            leaves.append(flat[..., first:last].reshape(flat.shape[:-1] + shape))
+            first = last
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def ravel_like(self, tree: Tree, what: str, missing: float | None = None) -> np.ndarray:
+        """Flatten values given for these parameters. `missing` fills what is None or left out."""
+        template = self.unravel(np.zeros(self.size))
+        if missing is None:
+            values = as_parameters(tree, what)
+        else:
+            values = _complete(tree, template, missing, what)
+        found = Layout.of(values)
+        if (found.structure, found.shapes) != (self.structure, self.shapes):
+            raise InputError(
+                f"{what} must be shaped like the parameters ({listing(self.names)}); it has "
+                f"{listing(found.names)}."
+            )
+        return np.asarray(self.ravel(values))
+
+
+def _complete(given: Tree, template: Tree, missing: float, what: str) -> Tree:
+    if given is None or isinstance(given, numbers.Real):
+        return jax.tree.map(lambda leaf: leaf + (missing if given is None else given), template)
+    if isinstance(template, dict) and isinstance(given, dict):
+        for key in given.keys() - template.keys():
+            raise unknown_name(f"parameter, in {what},", key, template)
+        given = type(template)((key, given.get(key)) for key in template)
+    if isinstance(template, np.ndarray):
+        values = np.array(given, dtype=object)
+        values = np.where(np.equal(values, None), missing, values).astype(float)  # type: ignore[call-overload]
+        return np.broadcast_to(values, template.shape) if values.ndim == 0 else values
+    children, structure = jax.tree.flatten(template, is_leaf=lambda node: node is not template)
+    parts = jax.tree.leaves(given, is_leaf=lambda node: node is not given)
+    if len(parts) != len(children):
+        return as_parameters(given, what)
+    filled = [_complete(a, b, missing, what) for a, b in zip(parts, children, strict=True)]
+    return jax.tree.unflatten(structure, filled)
+
+
+def flatten_start(start: Tree, *, stacked: bool = False) -> tuple[Layout, Any]:
+    """The layout of `start` and its flat values."""
+    tree = as_parameters(start)
+    layout = Layout.of(tree, batch_axes=stacked)
+    if not layout.size:
+        raise InputError('start holds no parameters. Pass, for example, {"beta": 1.0}.')
+    if stacked:
+        lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(tree)}
+        if len(lengths) > 1 or lengths & {(), (0,)}:
+            raise InputError(
+                "starts must be shaped like start, with one more leading axis of the same length "
+                f"on every leaf; got the shapes {jax.tree.map(np.shape, tree)}."
+            )
+    flat = layout.ravel(tree)
+    if not is_traced(flat) and not np.isfinite(flat).all():
+        finite = np.isfinite(flat).reshape(-1, layout.size).all(axis=0)
+        bad = (name for name, ok in zip(layout.names, finite, strict=True) if not ok)
+        raise InputError(f"The value given for {listing(bad)} is not finite. Give a number.")
+    return layout, flat
+
+
+def positions(wanted: Iterable[Any], names: Sequence[str], what: str) -> list[int]:
+    """The places of the wanted names. The name of an array or a subtree selects all of it."""
+    found: list[int] = []
+    for name in wanted:
+        within = (f"{name}[", f"{name}.")
+        matches = [i for i, known in enumerate(names) if known == name or known.startswith(within)]
+        if not matches:
+            raise unknown_name(what, name, names)
+        found += [names.index(name)] if name in names else matches
+    return list(dict.fromkeys(found))

@@ -1,0 +1,63 @@
+"""Take the work that does not depend on θ out of the solver's loop."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from gmmjax.moments.graph import Graph, Op, needed_ops
+
+# Cheaper to redo than to read back from memory.
+_FREE = frozenset(["broadcast_in_dim", "iota", "reshape", "squeeze", "convert_element_type"])
+_SHARED_BUDGET = 1 << 24
+
+
+@dataclass(frozen=True)
+class Split:
+    """A graph in three stages: once, once for each row, and at each θ."""
+
+    graph: Graph
+    theta: int
+    once: list[Op]
+    for_row: list[Op]
+    for_theta: list[Op]
+    shared: list[int]
+    features: list[int]
+
+    def share(self, inputs: Mapping[int, Any]) -> dict[int, Any]:
+        return dict(
+            zip(self.shared, self.graph.replay(self.once, inputs, self.shared), strict=True)
+        )
+
+    def prepare(self, shared: Mapping[int, Any], row: Mapping[int, Any]) -> list[Any]:
+        return self.graph.replay(self.for_row, {**shared, **row}, self.features)
+
+    def finish(self, theta: Any, shared: Mapping[int, Any], features: Sequence[Any]) -> list[Any]:
+        known = {**shared, **dict(zip(self.features, features, strict=True)), self.theta: theta}
+        return self.graph.replay(self.for_theta, known, self.graph.outputs)
+
+
+def split(graph: Graph, theta: int, row_inputs: Sequence[int], row_budget: float) -> Split:
+    """Split the graph, storing at most `row_budget` new numbers for each row."""
+    moving, by_row = graph.descendants([theta]), graph.descendants(row_inputs)
+    sources = {*graph.inputs, *graph.closed_over} - {theta}
+    computed = {var for op in graph.ops if op.name not in _FREE for var in op.outputs} - moving
+
+    def read_by(ops: Sequence[Op], wanted: Sequence[int], known: set[int]) -> set[int]:
+        return ({var for op in ops for var in op.inputs} | set(wanted)) & known
+
+    def loop(known: set[int]) -> list[Op]:
+        return needed_ops(graph.ops, graph.outputs, known, effects=True)
+
+    stored = read_by(loop(sources | computed), graph.outputs, computed)
+    if sum(map(graph.size, stored & by_row)) > row_budget:
+        computed -= by_row
+    if sum(map(graph.size, stored - by_row)) > _SHARED_BUDGET:
+        computed &= by_row
+    known = sources | computed
+    for_theta = loop(known)
+    kept = read_by(for_theta, graph.outputs, known)
+    features = sorted(kept & by_row)
+    for_row = needed_ops(graph.ops, features, sources | (known - by_row))
+    shared = sorted((kept | read_by(for_row, [], known)) - by_row)
+    once = needed_ops(graph.ops, shared, sources)
+    return Split(graph, theta, once, for_row, for_theta, shared, features)

@@ -1,0 +1,188 @@
+"""Trace one of the user's functions, and say in their terms why it could not be traced."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from gmmjax.base.arrays import Tree, working_dtype
+from gmmjax.base.errors import GMMError, InputError, unknown_name
+from gmmjax.inputs.parameters import Layout, element_names, path_name
+from gmmjax.inputs.table import Schema
+from gmmjax.moments.graph import Graph
+
+
+class Signature(NamedTuple):
+    """The shapes and types of a call: equal signatures share their compiled code."""
+
+    schema: Schema
+    layout: Layout
+    args_structure: Any
+    args_types: tuple[jax.ShapeDtypeStruct, ...]
+    coded_labels: bool  # whether cluster labels arrive as codes below n
+    dtype: Any
+
+
+@dataclass(frozen=True)
+class Traced:
+    """A graph whose inputs are θ, a key, the leaves of args and the leaves of the data."""
+
+    graph: Graph
+    columns: dict[int, int]  # the graph's value for each leaf that it reads
+    pieces: tuple[tuple[str, tuple[int, ...]], ...]  # each output's name and shape
+
+    @property
+    def theta(self) -> int:
+        return self.graph.inputs[0]
+
+    def names(self, default: str, *, skip_axes: int = 0) -> list[str]:
+        if not any(name and not name.startswith("[") for name, _ in self.pieces):
+            size = sum(len(element_names("", shape[skip_axes:], "")) for _, shape in self.pieces)
+            return [f"{default}[{i}]" for i in range(size)]
+        return [
+            n
+            for name, shape in self.pieces
+            for n in element_names(name, shape[skip_axes:], default)
+        ]
+
+    def shared_inputs(
+        self, key: Any, args: Sequence[Any], closed_over: Sequence[Any]
+    ) -> dict[int, Any]:
+        known = dict(zip(self.graph.inputs[1:], (key, *args), strict=False))
+        return known | dict(zip(self.graph.closed_over, closed_over, strict=True))
+
+    def data_inputs(self, columns: Mapping[int, Any]) -> dict[int, Any]:
+        return {var: columns[leaf] for leaf, var in self.columns.items()}
+
+
+def named_pieces(value: Tree, path: tuple[Any, ...] = ()) -> list[tuple[str, Any]]:
+    """The leaves of a result with their names, in the order written: JAX would sort dict keys."""
+    if isinstance(value, Mapping):
+        children = [((jax.tree_util.DictKey(key),), child) for key, child in value.items()]
+    elif jax.tree_util.all_leaves([value]):
+        return [(path_name(path), value)]
+    else:
+        children, _ = jax.tree_util.tree_flatten_with_path(value, is_leaf=lambda x: x is not value)
+    return [piece for step, child in children for piece in named_pieces(child, path + step)]
+
+
+def unjitted(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function under a ``jit``, whose dicts still have the order written."""
+    while isinstance(function, jax.stages.Wrapped) and hasattr(function, "__wrapped__"):
+        function = function.__wrapped__
+    return function
+
+
+def trace(
+    function: Callable[[Tree, Tree, tuple[Any, ...], jax.Array], Tree],
+    signature: Signature,
+    what: str,
+    *,
+    one_row: bool,
+) -> Traced:
+    """Trace ``function(theta, data, args, key)``.
+
+    Integer and boolean columns are floats, whose arithmetic cannot wrap, except those that the
+    function needs as they are, to index or to mask.
+    """
+    exact = {i for i, kind in enumerate(signature.schema.exact_types) if kind}
+    try:
+        return _trace(function, signature, what, one_row, set())
+    except GMMError:
+        raise
+    except Exception as error:
+        try:
+            if not exact:
+                raise
+            traced = _trace(function, signature, what, one_row, exact)
+        except Exception as second:
+            raise _explain(
+                second if exact else error, function, signature, what, one_row
+            ) from second
+    exact &= traced.columns.keys()
+    for leaf in sorted(exact):
+        try:
+            traced = _trace(function, signature, what, one_row, exact - {leaf})
+            exact.remove(leaf)
+        except (TypeError, ValueError, IndexError):
+            continue
+    return traced
+
+
+def _trace(
+    function: Callable[..., Tree], signature: Signature, what: str, one_row: bool, exact: set[int]
+) -> Traced:
+    schema, names = signature.schema, []
+
+    def flat(theta: Any, key: Any, args: Any, leaves: Any) -> list[Any]:
+        for i in exact:
+            leaves[i] = leaves[i].astype(jax.dtypes.canonicalize_dtype(schema.exact_types[i]))
+        args = jax.tree.unflatten(signature.args_structure, args)
+        pieces = named_pieces(
+            function(signature.layout.unravel(theta), schema.rebuild(leaves), args, key)
+        )
+        names.extend(name for name, _ in pieces)
+        values = [jnp.asarray(value) for _, value in pieces]
+        if not sum(value.size for value in values):
+            raise InputError(f"{what} returned nothing. Is a return statement missing?")
+        if any(jnp.iscomplexobj(value) for value in values):
+            raise InputError(f"{what} returned complex numbers. Return .real and .imag separately.")
+        return [value.astype(working_dtype()) for value in values]
+
+    closed = jax.make_jaxpr(flat)(
+        jax.ShapeDtypeStruct((signature.layout.size,), working_dtype()),
+        jax.ShapeDtypeStruct((2,), jnp.uint32),
+        signature.args_types,
+        schema.abstract(one_row=one_row),
+    )
+    graph = Graph.of(closed)
+    leaves, live = graph.inputs[2 + len(signature.args_types) :], graph.live
+    columns = {leaf: var for leaf, var in enumerate(leaves) if var in live}
+    shapes = [aval.shape for aval in closed.out_avals]
+    return Traced(graph, columns, tuple(zip(names, shapes, strict=True)))
+
+
+def explain_tracer_error(error: Exception, what: str) -> InputError | None:
+    """The error for code that is not pure JAX, or None if that is not the trouble."""
+    if isinstance(error, jax.errors.TracerBoolConversionError):
+        return InputError(
+            f"{what} uses a Python `if`, `and`, `or`, `min` or `max` on data or parameters, which "
+            "JAX cannot trace. Use jnp.where(condition, a, b), &, |, jnp.minimum or jnp.maximum. "
+            "The traceback above shows the line."
+        )
+    if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+        return InputError(
+            f"{what} hands a traced value to NumPy, math or Python itself. Use jax.numpy instead "
+            "(jnp.exp for np.exp, jnp.array for np.array, jnp.where for a boolean index). The "
+            "traceback above shows the line."
+        )
+    return None
+
+
+def _explain(
+    error: Exception, function: Callable[..., Tree], signature: Signature, what: str, one_row: bool
+) -> Exception:
+    if isinstance(error, GMMError):
+        return InputError(str(error))
+    if not_jax := explain_tracer_error(error, what):
+        return not_jax
+    if isinstance(error, KeyError) and error.args:
+        known = (*signature.schema.names, *signature.layout.names)
+        return unknown_name("column or parameter", error.args[0], known)
+    said = f"{type(error).__name__}: {error}"
+    if one_row:
+        try:
+            _trace(function, signature, what, False, set())
+        except Exception:
+            return InputError(
+                f"{what} failed on one observation with {said}. It is called as f(theta, obs, "
+                "*args), with obs one row of the data; code for the whole sample goes in "
+                "gj.Vectorized."
+            )
+        return InputError(
+            f"{what} is written for the whole sample, but is given one observation at a time "
+            f"({said}). Wrap whole-sample moments in gj.Vectorized, or drop the row index."
+        )
+    return InputError(f"{what} failed with {said}. The traceback above shows the line.")
