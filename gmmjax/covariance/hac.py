@@ -1,0 +1,183 @@
+"""S for serially correlated moments."""
+
+import math
+import numbers
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gmmjax.base.errors import InputError, require_choice, require_count, require_flag
+from gmmjax.base.linalg import inner, orthonormalize, sandwich
+from gmmjax.covariance.independent import Robust, cluster_gram
+from gmmjax.covariance.lag_windows import WINDOWS, andrews, newey_west
+from gmmjax.covariance.protocol import At, Covariance, centring, of_matrix
+from gmmjax.moments.kernel import scaled
+
+# Beyond this many lags the FFT is quicker, to compile and to run, than shifted sums.
+_DIRECT_LAGS = 24
+
+
+@dataclass(frozen=True)
+class HAC(Covariance):
+    """The heteroskedasticity and autocorrelation consistent S = Σₛ Σₜ k(|s - t| / b) gₛgₜ' / n.
+
+    Parameters
+    ----------
+    lags
+        L, meaning b = L + 1. Bartlett's kernel then uses L lags, as in Newey and West (1987).
+    kernel
+        ``"bartlett"``, ``"parzen"``, ``"quadratic-spectral"``, ``"tukey-hanning"`` or
+        ``"truncated"``. The last two can give an S that is not positive definite, and the last
+        includes lag b.
+    bandwidth
+        b, or the rule that chooses it for each S: ``"andrews"`` (1991; the default without
+        ``lags``) or ``"newey-west"`` (1994).
+    prewhite
+        Apply the kernel to the residuals of a VAR(1), and recolour (Andrews and Monahan 1992).
+    center
+        Subtract ḡ first.
+
+    Examples
+    --------
+    >>> g = np.array([[1.0], [2.0], [-1.0], [-2.0]])
+    >>> print(gj.HAC(lags=1).estimate(g))
+    [[3.]]
+    """
+
+    lags: int | None = None
+    _: KW_ONLY
+    kernel: str = "bartlett"
+    bandwidth: float | str | None = None
+    prewhite: bool = False
+    center: bool = True
+
+    def __post_init__(self) -> None:
+        require_choice("kernel", self.kernel, WINDOWS)
+        require_flag("prewhite", self.prewhite)
+        require_flag("center", self.center)
+        if self.lags is not None:
+            require_count("lags", self.lags, least=0)
+            if self.bandwidth is not None:
+                raise InputError(
+                    "Give HAC lags or bandwidth, not both: lags=L means bandwidth=L + 1."
+                )
+        elif isinstance(self.bandwidth, numbers.Real):
+            if not 0 < self.bandwidth < math.inf:
+                raise InputError(f"bandwidth must be positive and finite; got {self.bandwidth}.")
+        elif self.bandwidth is not None:
+            require_choice("bandwidth", self.bandwidth, ("andrews", "newey-west"))
+        if self.bandwidth == "newey-west" and WINDOWS[self.kernel].pilot_rate is None:
+            raise InputError(
+                f'The "newey-west" bandwidth has no rule for the {self.kernel} kernel. Use '
+                '"andrews" or a number, or the "bartlett", "parzen" or "quadratic-spectral" kernel.'
+            )
+
+    def estimate(self, g: Any) -> jax.Array:
+        """S, of shape (l, l), for the (n, l) matrix of moments ``g``, in time order."""
+        if np.ndim(g) == 2:
+            self.require_rows(len(g))
+        return of_matrix(self, g)
+
+    def require_rows(self, rows: int) -> None:
+        if (self._fixed_bandwidth or 0) > rows:
+            given = f"bandwidth={self.bandwidth}" if self.lags is None else f"lags={self.lags}"
+            raise InputError(
+                f"HAC has {given}, but there are only {rows} observations. Use lags from 0 to "
+                f"{rows - 1}, usually far fewer, or let gj.HAC() choose."
+            )
+
+    @property
+    def _fixed_bandwidth(self) -> float | None:
+        if self.lags is not None:
+            return self.lags + 1.0
+        return None if isinstance(self.bandwidth, str | None) else float(self.bandwidth)
+
+    def bandwidth_at(self, at: At) -> Any:
+        if self._fixed_bandwidth is not None:
+            return self._fixed_bandwidth
+        if at.bandwidth is not None:
+            return at.bandwidth
+        if at.kernel.draw is not None and at.kernel.draw.resampled:
+            return jnp.nan
+        rows, present, _ = self._innovations(at)
+        rows = rows[: at.kernel.size]
+        if self.bandwidth == "newey-west":
+            return newey_west(WINDOWS[self.kernel], rows, at.kernel.nobs, self.prewhite)
+        return andrews(WINDOWS[self.kernel], rows, present)
+
+    def long_run(self, at: At) -> jax.Array:
+        draw = at.kernel.draw
+        if draw is not None and draw.resampled:
+            return self._of_resample(at)
+        rows, _, recolour = self._innovations(at)
+        counts = None if draw is None else draw.counts[int(self.prewhite) :]
+        smoothed = self._smooth(scaled(rows, counts), self.bandwidth_at(at))
+        if counts is not None:
+            # A row's count enters its own square once, and its products with other rows once.
+            smoothed = counts * (smoothed + (1 - counts) * rows)
+        matrix = inner(rows, smoothed) / at.kernel.nobs
+        return matrix if recolour is None else sandwich(recolour, matrix)
+
+    def _of_resample(self, at: At) -> jax.Array:
+        """What was drawn is independent, so S comes from the sums of blocks, clusters or rows."""
+        kernel, draw = at.kernel, at.kernel.draw
+        assert draw is not None
+        if draw.segments is None and draw.block_length is None:
+            return Robust(center=self.center).long_run(at)
+        rows = at.rows(kernel.whole(), self.center)
+        if draw.order is None:
+            return cluster_gram(kernel, rows, draw.segments, drawn_whole=True)
+        drawn = rows.T[draw.order]
+        if draw.block_length is None:
+            sums = jax.ops.segment_sum(drawn, draw.segments, len(drawn), indices_are_sorted=True)
+        else:
+            padded = jnp.pad(drawn, ((0, -len(drawn) % draw.block_length), (0, 0)))
+            sums = padded.reshape(-1, draw.block_length, len(rows)).sum(axis=1)
+        return inner(sums.T, sums.T) / kernel.nobs
+
+    def _innovations(self, at: At) -> tuple[jax.Array, jax.Array, jax.Array | None]:
+        """The series that the kernel smooths, where it is observed, and (I - A)⁻¹."""
+        kernel = at.kernel
+        rows = at.rows(kernel.whole(), self.center)
+        present = jnp.ones(rows.shape[1]) if kernel.present is None else kernel.present
+        if not self.prewhite:
+            return rows, present, None
+        paired = present[1:] * present[:-1]
+        now, before = rows[:, 1:] * paired, rows[:, :-1] * paired
+        basis = orthonormalize(before[: kernel.size].T)
+        slopes = inner(now[: kernel.size], basis.vectors) @ basis.transform.T
+        # Derivatives stacked below the moments go through the moments' own filter.
+        slopes = jnp.kron(jnp.eye(len(rows) // kernel.size), slopes)
+        identity = jnp.eye(len(rows))
+        return now - slopes @ before, paired, jnp.linalg.solve(identity - slopes, identity)
+
+    def _smooth(self, rows: jax.Array, bandwidth: Any) -> jax.Array:
+        """Σₛ k(|s - t| / b) eₛ for each t."""
+        window, length = WINDOWS[self.kernel], rows.shape[1]
+        fixed = self._fixed_bandwidth
+        if fixed is not None and window.compact and fixed <= _DIRECT_LAGS:
+            reach = int(fixed) if self.kernel == "truncated" else math.ceil(fixed) - 1
+            weights = window.weight(jnp.arange(reach + 1) / fixed)
+            padded = jnp.pad(rows, ((0, 0), (reach, reach)))
+            total = rows
+            for lag in range(1, reach + 1):
+                earlier, later = (padded[:, at : at + length] for at in (reach - lag, reach + lag))
+                total = total + weights[lag] * (earlier + later)
+            return total
+        size = 1 << (2 * length - 2).bit_length()
+        lags = jnp.minimum(jnp.arange(size), size - jnp.arange(size))
+        spectrum = jnp.fft.rfft(window.weight(lags / bandwidth)).real
+        return jnp.fft.irfft(jnp.fft.rfft(rows, size) * spectrum, size)[:, :length]
+
+    def describe(self) -> str:
+        if self.lags is not None:
+            width = f"lags={self.lags} (bandwidth {self.lags + 1})"
+        elif self._fixed_bandwidth is not None:
+            width = f"bandwidth {self.bandwidth:g}"
+        else:
+            width = f"{'Newey-West' if self.bandwidth == 'newey-west' else 'Andrews'} bandwidth"
+        whitened = ", VAR(1) prewhitening" if self.prewhite else ""
+        return f"HAC, {self.kernel.title()} kernel, {width}{whitened}, {centring(self.center)}"

@@ -1,0 +1,113 @@
+"""S for observations, or whole clusters, that are independent of one another."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from gmmjax.base.arrays import safe_divide
+from gmmjax.base.errors import InputError, require_flag
+from gmmjax.base.linalg import inner
+from gmmjax.covariance.protocol import At, Covariance, centring, of_matrix
+from gmmjax.moments.kernel import Block, Kernel, scaled
+
+
+@dataclass(frozen=True, kw_only=True)
+class Robust(Covariance):
+    """The heteroskedasticity-robust S = Σ gᵢgᵢ' / n; with ``center``, of gᵢ - ḡ.
+
+    Examples
+    --------
+    >>> print(gj.Robust().estimate(np.array([[1.0], [3.0]])))
+    [[1.]]
+    """
+
+    center: bool = True
+
+    def __post_init__(self) -> None:
+        require_flag("center", self.center)
+
+    def estimate(self, g: Any) -> jax.Array:
+        """S, of shape (l, l), for the (n, l) matrix of moments ``g``."""
+        return of_matrix(self, g)
+
+    def long_run(self, at: At) -> jax.Array:
+        def gram(block: Block) -> jax.Array:
+            rows = at.rows(block, self.center)
+            return inner(scaled(rows, block.counts), rows)
+
+        return jnp.asarray(at.kernel.total(gram) / at.kernel.nobs)
+
+    def describe(self) -> str:
+        return f"heteroskedasticity-robust, {centring(self.center)}"
+
+
+@dataclass(frozen=True)
+class Cluster(Covariance):
+    """The cluster-robust S = Σ s_c s_c' / n, where s_c sums gᵢ (less ḡ) over cluster c.
+
+    ``groups`` is a key of the data, whose labels may be of any type. Two keys give two-way
+    clusters, S_a + S_b - S_ab (Cameron, Gelbach and Miller 2011), which need not be positive
+    definite; the fit then fails rather than adjust it.
+
+    Examples
+    --------
+    >>> by_firm, both_ways = gj.Cluster("firm"), gj.Cluster(["firm", "year"])
+    """
+
+    groups: Hashable | Sequence[Hashable]
+    _: KW_ONLY
+    center: bool = True
+
+    def __post_init__(self) -> None:
+        require_flag("center", self.center)
+        keys = tuple(self.groups) if isinstance(self.groups, list | tuple) else (self.groups,)
+        if len(keys) not in (1, 2) or not all(isinstance(key, str | int) for key in keys):
+            raise InputError(
+                "groups must be one key of the data, or two for two-way clusters. Put an array of "
+                "labels into the data and pass its key."
+            )
+        object.__setattr__(self, "groups", keys if len(keys) == 2 else keys[0])
+
+    @property
+    def keys(self) -> tuple[Hashable, ...]:
+        return self.groups if isinstance(self.groups, tuple) else (self.groups,)
+
+    def long_run(self, at: At) -> jax.Array:
+        kernel, block = at.kernel, at.kernel.whole()
+        rows = at.rows(block, self.center)
+        terms = [
+            sign * cluster_gram(kernel, rows, codes, _drawn_whole(kernel, way))
+            for way, (sign, codes) in enumerate(zip((1, 1, -1), kernel.labels, strict=False))
+        ]
+        return sum(terms[1:], terms[0])
+
+    def describe(self) -> str:
+        return f"clustered by {' and '.join(map(str, self.keys))}, {centring(self.center)}"
+
+
+def _drawn_whole(kernel: Kernel, way: int) -> bool:
+    return kernel.draw is not None and any(kernel.draw.whole_clusters[way : way + 1])
+
+
+def _copies(kernel: Kernel, codes: jax.Array, drawn_whole: bool) -> jax.Array:
+    """How many clusters each code stands for: a cluster drawn twice is two."""
+    present = jnp.ones(len(codes)) if kernel.present is None else kernel.present
+    drawn = jax.ops.segment_sum(scaled(present, kernel.whole().counts), codes, len(codes))
+    if not drawn_whole:
+        return (drawn > 0).astype(float)
+    return safe_divide(drawn, jax.ops.segment_sum(present, codes, len(codes)))
+
+
+def cluster_gram(kernel: Kernel, rows: jax.Array, codes: jax.Array, drawn_whole: bool) -> jax.Array:
+    sums = jax.ops.segment_sum(scaled(rows, kernel.whole().counts).T, codes, len(codes)).T
+    share = safe_divide(1.0, _copies(kernel, codes, True)) if drawn_whole else None
+    return inner(scaled(sums, share), sums) / kernel.nobs
+
+
+def cluster_count(kernel: Kernel) -> jax.Array:
+    """The number of clusters; the smaller one if there are two ways."""
+    ways = enumerate(kernel.labels[:2])
+    return jnp.array([jnp.sum(_copies(kernel, c, _drawn_whole(kernel, i))) for i, c in ways]).min()

@@ -1,0 +1,102 @@
+"""S from a stated structure of the residuals' covariance."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gmmjax.base.arrays import is_traced
+from gmmjax.base.errors import InputError
+from gmmjax.base.linalg import inner
+from gmmjax.base.memory import require_memory
+from gmmjax.covariance.protocol import At, Covariance
+from gmmjax.inputs.matrices import checked_symmetric
+from gmmjax.moments.kernel import Block, scaled
+
+
+@dataclass(frozen=True)
+class Homoskedastic(Covariance):
+    """S = (U'U / n) ⊗ (Z'Z / n) for the residuals U of ``Instrumented`` moments.
+
+    Two steps then give 2SLS and Sargan's test for one residual, and 3SLS for several.
+
+    Examples
+    --------
+    >>> two_stage = gj.GMM(gj.models.linear_iv("y", ["x"], ["z"]), cov=gj.Homoskedastic())
+    """
+
+    def long_run(self, at: At) -> jax.Array:
+        kernel = at.kernel
+
+        def gram(block: Block) -> jax.Array:
+            residuals = kernel.values(at.theta, block)
+            return inner(scaled(residuals, block.weights, block.counts), residuals)
+
+        return jnp.kron(kernel.total(gram) / kernel.nobs, kernel.instrument_moments(weight_power=2))
+
+    def describe(self) -> str:
+        return "homoskedastic"
+
+
+@dataclass(frozen=True, eq=False)
+class KnownOmega(Covariance):
+    """For one residual u with covariance σ²Ω: S = s²·Z'ΩZ / n, with s² = u'Ω⁻¹u / n.
+
+    ``omega`` is the positive definite (n, n) matrix, or its diagonal (n,).
+
+    Examples
+    --------
+    >>> variances = gj.KnownOmega(np.linspace(1.0, 4.0, 100))
+    """
+
+    omega: Any
+
+    def __post_init__(self) -> None:
+        shape = np.shape(self.omega)
+        if len(shape) not in (1, 2) or shape[0] != shape[-1]:
+            raise InputError(
+                f"omega must have shape (n, n), or (n,) for its diagonal; got {shape}."
+            )
+        if len(shape) == 2:
+            # Ω, its factor, and the working copies that checking them takes.
+            size = 5 * 8 * shape[0] ** 2
+            require_memory(
+                size, f"An omega of shape {shape}", "If it is diagonal, pass the diagonal."
+            )
+        omega = checked_symmetric(self.omega, "omega", definite=True)
+        object.__setattr__(self, "omega", omega)
+
+    def root(self) -> Any:
+        """Ω's Cholesky factor, or its diagonal as it is."""
+        if self.omega.ndim == 1:
+            return self.omega
+        return (jnp if is_traced(self.omega) else np).linalg.cholesky(self.omega)
+
+    def long_run(self, at: At) -> jax.Array:
+        kernel, block = at.kernel, at.kernel.whole()
+        root, u = kernel.omega, kernel.values(at.theta, block)
+        z = scaled(block.instruments, block.weights)
+        if root.ndim == 1:
+            variance = inner(scaled(u / root, block.counts), u)
+            spread = inner(scaled(z * root, block.counts), z)
+        else:
+            white = jax.scipy.linalg.solve_triangular(root, u.T, lower=True).T
+            variance, spread = inner(white, white), inner(z @ root, z @ root)
+        return jnp.asarray(jnp.kron(variance, spread) / kernel.nobs**2)
+
+    def describe(self) -> str:
+        return "from the known covariance of the residuals, up to scale"
+
+
+@dataclass(frozen=True)
+class Given(Covariance):
+    """The covariance that comes with the targets of a minimum-distance problem."""
+
+    def long_run(self, at: At) -> jax.Array:
+        # The targets' noise does not depend on θ, so stacked derivatives have no variance.
+        return jnp.pad(at.kernel.omega, (0, len(at.mean) - at.kernel.size))
+
+    def describe(self) -> str:
+        return "the given covariance of the targets"

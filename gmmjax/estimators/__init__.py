@@ -1,0 +1,1 @@
+"""Part 5: a kernel, S and a solver become an estimate and its derivative rule."""

@@ -1,0 +1,119 @@
+"""The inner problem of empirical likelihood and exponential tilting: max over λ of Σ ρ(λ'gᵢ)."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from gmmjax.base.arrays import choose, epsilon
+from gmmjax.base.linalg import inner, times, whiten
+from gmmjax.moments.kernel import Kernel, scaled
+
+_MAX_STEPS = 100
+
+
+class _Newton(NamedTuple):
+    multiplier: jax.Array
+    value: jax.Array
+    direction: jax.Array
+    decrement: jax.Array
+    separated: jax.Array
+
+
+class Tilt(NamedTuple):
+    """The implied probabilities, and the moments' D and S under them."""
+
+    probabilities: jax.Array
+    jacobian: jax.Array
+    cov: jax.Array
+    mass: jax.Array  # Σ -ρ'(λ'gᵢ)
+
+
+@dataclass(frozen=True)
+class Dual:
+    kernel: Kernel
+    method: str
+
+    def _rows(self, x: jax.Array) -> jax.Array:
+        return self.kernel.contributions(x, self.kernel.whole())
+
+    def _terms(self, index: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """ρ, -ρ' and -ρ'', each times the counts. ρ(v) is log(1 - v) or 1 - exp(v)."""
+        counts = self.kernel.whole().counts
+        if counts is not None:
+            # A row that was not drawn sets no limit on λ.
+            index = jnp.where(counts > 0, index, 0)
+        if self.method == "el":
+            value, slope = jnp.log1p(-index), 1 / (1 - index)
+            bend = slope**2
+        else:
+            value, slope = -jnp.expm1(index), jnp.exp(index)
+            bend = slope
+        return scaled(value, counts), scaled(slope, counts), scaled(bend, counts)
+
+    def objective(self, x: jax.Array, multiplier: jax.Array) -> jax.Array:
+        """2·Σρ(λ'gᵢ): at the best λ, the likelihood-ratio statistic."""
+        return 2 * jnp.sum(self._terms(multiplier @ self._rows(x))[0])
+
+    def solve(self, x: jax.Array, guess: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """λ by Newton's method with step halving, and the objective: inf if there is no λ."""
+        rows, counts = self._rows(x), self.kernel.whole().counts
+        target = (1e3 * epsilon()) ** 1.75 * self.kernel.nobs
+
+        def at(multiplier: jax.Array) -> _Newton:
+            index = multiplier @ rows
+            value, slope, bend = self._terms(index)
+            white, regular = whiten(inner(rows * bend, rows))
+            score = times(white, -(rows @ slope))
+            # If λ'gᵢ ≤ 0 for every i, a hyperplane separates zero from the moments.
+            index = scaled(index, counts)
+            separated = (jnp.max(index) <= 0) & (jnp.min(index) < 0)
+            total = jnp.where(regular, 2 * jnp.sum(value), jnp.nan)
+            return _Newton(multiplier, total, times(white.T, score), jnp.sum(score**2), separated)
+
+        def unfinished(state: tuple[_Newton, jax.Array, jax.Array]) -> jax.Array:
+            best, _, steps = state
+            return ~(best.decrement <= target) & ~best.separated & (steps < _MAX_STEPS)
+
+        def step(
+            state: tuple[_Newton, jax.Array, jax.Array],
+        ) -> tuple[_Newton, jax.Array, jax.Array]:
+            best, length, steps = state
+            trial = at(best.multiplier + length * best.direction)
+            better = trial.value >= best.value - epsilon() ** 0.5 * (1 + jnp.abs(best.value))
+            return choose(better, trial, best), jnp.where(better, 1, length / 2), steps + 1
+
+        # The first trial is the guess, and halving falls back toward λ = 0, whose value is 0.
+        zero, no = jnp.zeros(()), jnp.zeros((), bool)
+        origin = _Newton(jnp.zeros_like(guess), zero, guess, zero + jnp.inf, no)
+        best = jax.lax.while_loop(unfinished, step, (origin, zero + 1, jnp.zeros((), int)))[0]
+        found = (best.decrement <= target) | (best.decrement <= epsilon() * (1 + best.value))
+        return best.multiplier, jnp.where(found & ~best.separated, best.value, jnp.inf)
+
+    def implicit(self, x: jax.Array, multiplier: jax.Array) -> jax.Array:
+        """The known λ at x, with its derivatives from the first-order condition."""
+        rows = self._rows(x)
+        multiplier = jax.lax.stop_gradient(multiplier)
+        found: jax.Array = jax.lax.custom_root(
+            lambda value: rows @ self._terms(value @ rows)[1],
+            multiplier,
+            lambda _, known: known,
+            lambda linear, y: jnp.linalg.solve(jax.jacfwd(linear)(y), y),
+        )
+        return found
+
+    def curvature(self, x: jax.Array, multiplier: jax.Array) -> jax.Array:
+        """The Hessian in θ of the objective, as λ follows θ."""
+        rows = self._rows(x)
+        white, _ = whiten(inner(rows * self._terms(multiplier @ rows)[2], rows))
+        direct, cross = jax.jacfwd(jax.grad(self.objective, (0, 1)))(x, multiplier)
+        through = times(white, cross)
+        return jnp.asarray(direct + times(through.T, through) / 2)
+
+    def tilt(self, x: jax.Array, multiplier: jax.Array) -> Tilt:
+        rows = self._rows(x)
+        slope = self._terms(multiplier @ rows)[1]
+        probabilities = slope / jnp.sum(slope)
+        jacobian = self.kernel.recounted(probabilities).linearize(x)[1]
+        return Tilt(probabilities, jacobian, inner(rows * probabilities, rows), jnp.sum(slope))

@@ -1,0 +1,1 @@
+"""Part 6: an estimate becomes variances and tests."""

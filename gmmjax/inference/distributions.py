@@ -1,0 +1,60 @@
+"""Tail areas and quantiles: by SciPy for concrete values, which spares a compilation."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gmmjax.base.arrays import array_module, is_traced
+
+_NEWTON_STEPS = 64
+
+
+def _special(*values: Any) -> Any:
+    if is_traced(values):
+        return jax.scipy.special
+    import scipy.special
+
+    return scipy.special
+
+
+def chi2_tail(statistic: Any, df: int) -> Any:
+    xp = array_module(statistic)
+    if df == 0:
+        return xp.asarray(statistic) * np.nan
+    return _special(statistic).gammaincc(df / 2, xp.maximum(xp.asarray(statistic), 0) / 2)
+
+
+def f_tail(statistic: Any, df: int, denominator: Any) -> Any:
+    xp = array_module(statistic, denominator)
+    statistic, denominator = xp.asarray(statistic), xp.asarray(denominator)
+    share = denominator / (denominator + df * statistic)
+    return _special(share).betainc(denominator / 2, df / 2, share)
+
+
+def two_sided_tail(t: Any, df: Any) -> Any:
+    """P(|T| > |t|) for Student's T, or for a normal if df is None."""
+    xp = array_module(t)
+    t = xp.asarray(t)
+    if df is None:
+        return _special(t).erfc(xp.abs(t) / 2**0.5)
+    return f_tail(t**2, 1, df.reshape(df.shape + (1,) * (t.ndim - df.ndim)))
+
+
+def critical_value(level: float, df: Any) -> Any:
+    """The c with P(|T| ≤ c) = level."""
+    special = _special()
+    normal = float(special.ndtri((1 + level) / 2))
+    if df is None:
+        return normal
+    if not is_traced(df):
+        return special.stdtrit(np.asarray(df), (1 + level) / 2)
+    df = jax.lax.stop_gradient(df)
+
+    def newton(_: Any, c: jax.Array) -> jax.Array:
+        # The tail is convex, so the steps rise to the root from the normal's value.
+        density = jax.scipy.stats.t.pdf(c, df)
+        return jnp.asarray(c + (f_tail(c**2, 1, df) - (1 - level)) / (2 * density))
+
+    return jax.lax.fori_loop(0, _NEWTON_STEPS, newton, jnp.full_like(df, normal))
