@@ -1,0 +1,1 @@
+"""Leaves that take plain arrays and names: tables, figures and files."""
