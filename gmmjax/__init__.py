@@ -1,0 +1,75 @@
+"""A differentiable engine for the generalized method of moments on JAX."""
+
+from gmmjax import datasets, models, plot
+from gmmjax.base.errors import EstimationError, GMMError, InputError
+from gmmjax.base.status import Status
+from gmmjax.covariance.hac import HAC
+from gmmjax.covariance.independent import Cluster, Robust
+from gmmjax.covariance.structured import Homoskedastic, KnownOmega
+from gmmjax.inputs.lags import add_lags
+from gmmjax.model.comparison import compare
+from gmmjax.model.fit import Fit
+from gmmjax.model.gmm import GMM
+from gmmjax.model.hypothesis import Test
+from gmmjax.model.identification import identification
+from gmmjax.model.influence import influence
+from gmmjax.model.restriction_tests import c_test, distance_test, lm_test
+from gmmjax.model.tilting import tilting
+from gmmjax.model.weak_tests import clr_test, k_test, s_test
+from gmmjax.moments.forms import Instrumented, MinimumDistance, Simulated, Vectorized
+from gmmjax.replication.bootstrap import bootstrap
+from gmmjax.replication.confidence_set import confidence_set
+from gmmjax.replication.loading import load
+from gmmjax.replication.multistart import multistart
+from gmmjax.replication.schemes import Blocks, Clusters, Multiplier, Parametric, Rows
+from gmmjax.replication.studies import fit_many, monte_carlo
+from gmmjax.solvers.first_order import Optax
+from gmmjax.solvers.gauss_newton import GaussNewton
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GMM",
+    "HAC",
+    "Blocks",
+    "Cluster",
+    "Clusters",
+    "EstimationError",
+    "Fit",
+    "GMMError",
+    "GaussNewton",
+    "Homoskedastic",
+    "InputError",
+    "Instrumented",
+    "KnownOmega",
+    "MinimumDistance",
+    "Multiplier",
+    "Optax",
+    "Parametric",
+    "Robust",
+    "Rows",
+    "Simulated",
+    "Status",
+    "Test",
+    "Vectorized",
+    "add_lags",
+    "bootstrap",
+    "c_test",
+    "clr_test",
+    "compare",
+    "confidence_set",
+    "datasets",
+    "distance_test",
+    "fit_many",
+    "identification",
+    "influence",
+    "k_test",
+    "lm_test",
+    "load",
+    "models",
+    "monte_carlo",
+    "multistart",
+    "plot",
+    "s_test",
+    "tilting",
+]

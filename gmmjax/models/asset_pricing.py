@@ -1,0 +1,66 @@
+"""Linear discount factors, the Hansen-Jagannathan distance, and portfolio choice."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from gmmjax.model.gmm import GMM
+from gmmjax.models.columns import Keys, as_list, vector
+
+
+def linear_sdf(returns: Keys, factors: Keys, *, excess: bool = False) -> Callable[..., Any]:
+    """E[m·R - 1] = 0 for gross returns R, with m = a + b'f and θ = {"a", "b"}.
+
+    For ``excess`` returns, which leave the scale of m free: E[(1 + b'f)·R] = 0 and θ = {"b"}.
+
+    >>> moments = gj.models.linear_sdf(["small", "large", "bonds"], ["market"])
+    """
+
+    def moments(theta: Any, obs: Any) -> dict[str, jax.Array]:
+        discount = (1 if excess else theta["a"]) + vector(theta, "b") @ vector(obs, factors)
+        return {name: discount * obs[name] - (0 if excess else 1) for name in as_list(returns)}
+
+    return moments
+
+
+def hansen_jagannathan(moments: Any, returns: Keys, **options: Any) -> GMM:
+    """The one-step model with W = E[RR']⁻¹, for the pricing errors ``moments`` of these returns.
+
+    The distance of Hansen and Jagannathan (1997) is ``sqrt(fit.criterion / fit.nobs)``: the
+    largest pricing error of any payoff with second moment one. ``fit.j_test`` tests that it is
+    zero. ``options``, such as ``cov``, go to `GMM`.
+
+    >>> assets = ["small", "large", "bonds"]
+    >>> model = gj.models.hansen_jagannathan(gj.models.linear_sdf(assets, ["market"]), assets)
+    """
+
+    def weight(data: Any) -> jax.Array:
+        payoffs = jnp.column_stack([data[name] for name in as_list(returns)])
+        factor = jax.scipy.linalg.cho_factor(payoffs.T @ payoffs / len(payoffs))
+        return jax.scipy.linalg.cho_solve(factor, jnp.eye(payoffs.shape[1]))
+
+    return GMM(moments, method="one-step", weight=weight, **options)
+
+
+def portfolio_choice(share: str, excess_return: str) -> Callable[..., Any]:
+    """Mean-variance risk aversion λ from a risky share w whose mean is E[r] / (λ·Var r).
+
+    θ = {"mean", "variance", "risk_aversion"}. The return's mean and variance are estimated with λ,
+    so that its standard error allows for them.
+
+    >>> model = gj.GMM(gj.models.portfolio_choice("share", "excess"))
+    >>> held = {"share": np.array([0.4, 0.5, 0.7, 0.4]), "excess": np.array([0.3, -0.1, 0.2, -0.2])}
+    >>> fit = model.fit(held, {"mean": 0.1, "variance": 0.1, "risk_aversion": 1.0})
+    >>> print(f"{fit.params['risk_aversion']:.3f}")
+    2.353
+    """
+
+    def moments(theta: Any, obs: Any) -> dict[str, jax.Array]:
+        gap = obs[excess_return] - theta["mean"]
+        # Multiplied through by λ·Var r, so that no step can cross a pole.
+        demand = obs[share] * theta["risk_aversion"] * theta["variance"] - theta["mean"]
+        return {"mean": gap, "variance": gap**2 - theta["variance"], "share": demand}
+
+    return moments

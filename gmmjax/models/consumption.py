@@ -1,0 +1,89 @@
+"""Consumption Euler equations, and an economy in which one holds exactly."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from gmmjax.base.errors import InputError
+from gmmjax.models.columns import Keys, as_list
+from gmmjax.moments.forms import Instrumented
+
+_PERSISTENCE, _MEAN_GROWTH, _GROWTH_SD, _RETURN_SD = 0.6, 0.02, 0.04, 0.05
+
+
+def _priced(
+    error: Callable[[Any, Any, Any], Any], instruments: Keys, returns: Keys, future: list[str]
+) -> Instrumented:
+    assets = as_list(returns)
+    if unknown := [name for name in as_list(instruments) if name in assets + future]:
+        raise InputError(
+            f"{unknown[0]!r} is not known when the decision is made, so it is no instrument. Use "
+            "its lags, from gj.add_lags."
+        )
+
+    def residual(theta: Any, obs: Any) -> dict[str, Any]:
+        return {name: error(theta, obs, obs[name]) for name in assets}
+
+    return Instrumented(residual, as_list(instruments), constant=True)
+
+
+def crra_euler(instruments: Keys, *, growth: str = "growth", returns: Keys = "ret") -> Instrumented:
+    """E[z·(β·growth^(-γ)·R - 1)] = 0 for each gross return R, with θ = {"beta", "gamma"}.
+
+    z is a constant and the ``instruments``, which must be known when the decision is made.
+
+    >>> model = gj.GMM(gj.models.crra_euler(["growth_lag1", "ret_lag1"]), cov=gj.HAC(lags=4))
+    >>> print(f"{model.fit(data, {'beta': 1.0, 'gamma': 1.0}).params['gamma']:.4f}")
+    0.6129
+    """
+
+    def error(theta: Any, obs: Any, ret: Any) -> Any:
+        return theta["beta"] * obs[growth] ** -theta["gamma"] * ret - 1
+
+    return _priced(error, instruments, returns, [growth])
+
+
+def habit_euler(
+    instruments: Keys, *, growth: str = "growth", returns: Keys = "ret"
+) -> Instrumented:
+    """The Euler equation under an external habit, with θ = {"beta", "gamma", "habit"}.
+
+    Marginal utility is (Cₜ - h·Cₜ₋₁)^(-γ), so the discount factor is
+    β·((growth - h) / (1 - h / growth_lag1))^(-γ). The data need that lag, and h must stay below
+    the least growth. With h = 0 this is `crra_euler`.
+
+    >>> model = gj.GMM(gj.models.habit_euler(["growth_lag1", "ret_lag1"]), fixed=["habit"])
+    >>> model.fit(data, {"beta": 1.0, "gamma": 1.0, "habit": 0.3}).j_test.df
+    1
+    """
+
+    def error(theta: Any, obs: Any, ret: Any) -> Any:
+        surplus = (obs[growth] - theta["habit"]) / (1 - theta["habit"] / obs[f"{growth}_lag1"])
+        return theta["beta"] * surplus ** -theta["gamma"] * ret - 1
+
+    return _priced(error, instruments, returns, [growth])
+
+
+def lognormal_economy(key: jax.Array, theta: Any, n: int) -> dict[str, jax.Array]:
+    """Draw n periods of ``growth`` and ``ret`` with E[β·growth^(-γ)·ret | past] = 1 exactly.
+
+    Log growth is a stationary AR(1) with mean 0.02, persistence 0.6 and shocks of s.d. 0.04. The
+    log return is γ·E[log growth | past] - log β, less a Jensen term, plus a shock of s.d. 0.05.
+
+    >>> economy = gj.models.lognormal_economy(jax.random.key(0), {"beta": 0.97, "gamma": 2.0}, 500)
+    >>> economy["growth"].shape
+    (500,)
+    """
+    shocks = jax.random.normal(key, (2 * n + 1,))
+    innovations, noise = _GROWTH_SD * shocks[:n], _RETURN_SD * shocks[n:-1]
+
+    def advance(gap: jax.Array, innovation: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return _PERSISTENCE * gap + innovation, _MEAN_GROWTH + _PERSISTENCE * gap
+
+    first = shocks[-1] * _GROWTH_SD / (1 - _PERSISTENCE**2) ** 0.5
+    _, expected = jax.lax.scan(advance, first, innovations)
+    jensen = ((theta["gamma"] * _GROWTH_SD) ** 2 + _RETURN_SD**2) / 2
+    log_return = theta["gamma"] * expected - jnp.log(theta["beta"]) - jensen + noise
+    return {"growth": jnp.exp(expected + innovations), "ret": jnp.exp(log_return)}

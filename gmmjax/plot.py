@@ -1,0 +1,240 @@
+"""Plots of results. They need matplotlib; each takes optional axes, ``ax``, and returns them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from gmmjax.base.arrays import Tree
+from gmmjax.base.errors import InputError, require_level, unknown_name
+from gmmjax.inference.distributions import critical_value
+from gmmjax.inputs.parameters import Layout
+from gmmjax.model.fit import Fit
+from gmmjax.model.fitted import open_fit, run
+from gmmjax.model.gmm import GMM
+from gmmjax.model.hypothesis import flat
+from gmmjax.replication.bootstrap_result import Bootstrap
+from gmmjax.replication.confidence_result import ConfidenceSet
+from gmmjax.replication.results import Replications, as_matrix
+from gmmjax.report import figures
+from gmmjax.report.tables import percent
+
+__all__ = ["confidence_set", "criterion", "distribution", "moments", "power", "size"]
+
+
+def _place(name: str, names: list[str]) -> int:
+    if name not in names:
+        raise unknown_name("parameter", name, names)
+    return names.index(name)
+
+
+def _require_plane(grid: Any) -> None:
+    if not isinstance(grid, Mapping) or len(grid) not in (1, 2):
+        raise InputError("A plot takes a grid of one or two parameters, as {name: values}.")
+
+
+def _finish(ax: Any) -> Any:
+    ax.legend(fontsize="small", framealpha=0.95, edgecolor="none")
+    return ax
+
+
+def criterion(
+    model: GMM,
+    data: Any,
+    fit: Fit,
+    grid: Mapping[str, Any],
+    *,
+    args: tuple[Any, ...] = (),
+    ax: Any = None,
+) -> Any:
+    """n·ḡ'Wḡ under the fit's W, over a grid of one or two parameters; the others stay at the estimate.
+
+    >>> ax = gj.plot.criterion(model, data, fit, {"gamma": np.linspace(0, 1.2, 50)})
+    """
+    _require_plane(grid)
+    call, estimate = open_fit(model, data, fit, args, "The plot"), flat(fit.params)
+    places, values = (
+        [_place(name, fit.names) for name in grid],
+        [np.asarray(v) for v in grid.values()],
+    )
+    points = np.tile(estimate, (*map(len, values), 1))
+    points[..., places] = np.stack(np.meshgrid(*values, indexing="ij"), axis=-1)
+    plan = call.prepared.plan
+
+    def means(sample: Any, theta: jax.Array, points: jax.Array) -> Any:
+        return jax.lax.map(
+            lambda point: plan.kernel(sample, point).mean(plan.select(point)), points
+        )
+
+    mean = np.asarray(run(call, "means", means, points.reshape(-1, len(estimate))))
+    heights = int(fit.nobs) * np.sum(mean @ np.asarray(fit.weight) * mean, axis=1).reshape(
+        points.shape[:-1]
+    )
+    ax = figures.axes(ax, *[*grid, "criterion"][:2])
+    if len(grid) == 1:
+        figures.curves(ax, {"criterion": (values[0], heights)})
+    else:
+        figures.contours(ax, values[0], values[1], heights)
+        ax.plot([], [], color="0.25", linewidth=0.8, label="criterion")
+    figures.mark(ax, *[*estimate[places], float(fit.criterion)][:2], label="estimate")  # type: ignore[misc]
+    return _finish(ax)
+
+
+def moments(fit: Fit, *, level: float = 0.95, ax: Any = None) -> Any:
+    """Each moment's mean at the estimate with its interval, over the moment's standard deviation.
+
+    >>> ax = gj.plot.moments(fit)
+    """
+    require_level(level)
+    table, spread = fit.moment_table(), np.sqrt(np.diag(fit.moment_cov))
+    spread = np.where(spread > 0, spread, 1)
+    margins = critical_value(level, fit.df) * flat(table.std_errors) / spread
+    ax = figures.axes(ax, "mean at the estimate / standard deviation of the moment", "moment")
+    figures.intervals(
+        ax, fit.moment_names, flat(table.value) / spread, margins, f"{percent(level)} interval"
+    )
+    return _finish(ax)
+
+
+def _tstats(result: Replications, name: str, centre: Any) -> np.ndarray:
+    place, ok = _place(name, result.names), result.converged
+    if name in result.conventions.fixed or not ok.any():
+        raise InputError(
+            f"There is nothing to plot: {name!r} is fixed, or every replication failed."
+        )
+    return np.asarray(
+        (as_matrix(result.params)[ok, place] - centre) / as_matrix(result.std_errors)[ok, place]
+    )
+
+
+def distribution(
+    result: Replications, name: str | None = None, *, truth: Tree = None, ax: Any = None
+) -> Any:
+    """The t statistics of one parameter against the normal; without a name, J against its χ².
+
+    Bootstrap draws are centred at the estimate, and a study at the ``truth``.
+
+    >>> ax = gj.plot.distribution(gj.bootstrap(model, data, fit, draws=999, seed=0), "gamma")
+    """
+    from scipy import stats
+
+    label = "bootstrap draws" if isinstance(result, Bootstrap) else "replications"
+    if name is None:
+        df, draws = result.j_test.df, result.j_test.statistic[np.isfinite(result.j_test.statistic)]
+        if not df or not len(draws):
+            raise InputError("There is no J statistic to plot. Name a parameter instead.")
+        law, span = stats.chi2(df), (0.0, stats.chi2(df).ppf(0.999))
+        ax, limit = figures.axes(ax, "J statistic", "density"), f"chi-squared, {df} df"
+    else:
+        truth = result.fit.params if truth is None and isinstance(result, Bootstrap) else truth
+        if truth is None:
+            raise InputError("A study's t statistics need truth=, shaped like the parameters.")
+        centre = Layout.of(result.params, batch_axes=1).ravel_like(truth, "truth")
+        draws, law, span = (
+            _tstats(result, name, centre[_place(name, result.names)]),
+            stats.norm,
+            (-5.0, 5.0),
+        )
+        ax, limit = figures.axes(ax, f"t statistic of {name}", "density"), "standard normal"
+    figures.histogram(ax, draws, span, label)
+    x = np.linspace(*span, 150)[1:]
+    figures.curves(ax, {limit: (x, law.pdf(x))})
+    return _finish(ax)
+
+
+def size(pvalues: Any, *, ax: Any = None) -> Any:
+    """How often a test rejects a true hypothesis, against its nominal level.
+
+    ``pvalues`` is an array, a study (for its J test), or a dict of these by label.
+
+    >>> ax = gj.plot.size({"exact test": np.random.default_rng(0).uniform(size=1000)})
+    """
+    levels = np.linspace(0, 0.2, 81)
+    tests = pvalues if isinstance(pvalues, Mapping) else {"test": pvalues}
+    ax = figures.axes(ax, "nominal level", "rejection rate")
+    ax.plot(levels, levels, color="0.75", linewidth=3, label="exact size")
+    figures.curves(ax, {str(label): (levels, _rejections(p, levels)) for label, p in tests.items()})
+    return _finish(ax)
+
+
+def power(
+    pvalues: Mapping[str, Mapping[float, Any]],
+    *,
+    name: str = "alternative",
+    level: float = 0.95,
+    ax: Any = None,
+) -> Any:
+    """Rejection rates at 1 - ``level``, from ``{test: {value of the alternative: p-values or study}}``.
+
+    >>> u = np.random.default_rng(0).uniform(size=1000)
+    >>> ax = gj.plot.power({"a test": {shift: u ** (1 + shift) for shift in range(5)}}, name="shift")
+    """
+    require_level(level)
+    ax = figures.axes(ax, name, "rejection rate")
+    ax.axhline(1 - level, color="0.75", linewidth=3, label="nominal level")
+    lines = {
+        str(label): (sorted(runs), [_rejections(runs[value], 1 - level) for value in sorted(runs)])
+        for label, runs in pvalues.items()
+    }
+    figures.curves(ax, lines, marked=True)
+    ax.set_ylim(0, 1.03)
+    return _finish(ax)
+
+
+def _rejections(pvalues: Any, levels: Any) -> Any:
+    pvalues = np.ravel(pvalues.j_test.pvalue if isinstance(pvalues, Replications) else pvalues)
+    ranked = np.sort(pvalues[np.isfinite(pvalues)])
+    if not len(ranked):
+        raise InputError("There are no p-values to plot: every one is NaN.")
+    return np.searchsorted(ranked, levels) / len(ranked)
+
+
+def confidence_set(found: ConfidenceSet, fit: Fit | None = None, *, ax: Any = None) -> Any:
+    """A set in two parameters, or the p-values along one. With ``fit``, Wald's set beside it.
+
+    >>> grid = {"beta": np.linspace(0.99, 1.01, 20), "gamma": np.linspace(-1, 3, 30)}
+    >>> ax = gj.plot.confidence_set(gj.confidence_set(model, data, fit, grid), fit)
+    """
+    _require_plane(found.grid)
+    values, test = list(found.grid.values()), found.test.upper()
+    ax, label = (
+        figures.axes(ax, *[*found.grid, "p-value"][:2]),
+        f"{percent(found.level)} {test} set",
+    )
+    if len(values) == 1:
+        ax.fill_between(values[0], 0, 1, found.accepted, color="0.88", linewidth=0, label=label)
+        ax.axhline(1 - found.level, color="0.5", linewidth=0.8)
+        figures.curves(ax, {f"{test} test": (values[0], found.pvalues)})
+        if found.failed.any():
+            ax.plot(
+                values[0][found.failed],
+                0 * values[0][found.failed],
+                "kx",
+                label="failed, not rejected",
+            )
+    else:
+        figures.region(ax, values[0], values[1], found.accepted, found.failed, label)
+    if fit is not None:
+        _wald_set(ax, fit, found)
+    return _finish(ax)
+
+
+def _wald_set(ax: Any, fit: Fit, found: ConfidenceSet) -> None:
+    from scipy import stats
+
+    places = [_place(name, fit.names) for name in found.grid]
+    centre, root = (
+        flat(fit.params)[places],
+        np.linalg.cholesky(np.asarray(fit.vcov)[np.ix_(places, places)]),
+    )
+    if len(places) == 1:
+        (values,) = found.grid.values()
+        ax.plot(
+            values, 2 * stats.norm.sf(np.abs(values - centre) / root[0]), "k--", label="Wald test"
+        )
+        return
+    angles = np.linspace(0, 2 * np.pi, 200)
+    ellipse = root @ [np.cos(angles), np.sin(angles)] * stats.chi2.ppf(found.level, 2) ** 0.5
+    ax.plot(*(centre[:, None] + ellipse), "k--", label=f"{percent(found.level)} Wald ellipse")
+    figures.mark(ax, centre[0], centre[1], "estimate")

@@ -1,0 +1,176 @@
+"""Intervals and p-values from bootstrap draws."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gmmjax.base.arrays import Tree
+from gmmjax.base.errors import EstimationError, InputError, require_choice, require_level
+from gmmjax.inputs.parameters import Layout
+from gmmjax.model.fit import Fit
+from gmmjax.model.hypothesis import flat
+from gmmjax.replication.results import Replications, as_matrix
+from gmmjax.report.storage import storable
+from gmmjax.report.tables import Summary, Table, beside_error, fixed, number, percent
+
+_METHODS = ("studentized", "symmetric", "percentile")
+_MANY_FAILURES = 0.05
+
+
+def _quantiles(draws: np.ndarray, probabilities: Any) -> np.ndarray:
+    """The order statistic of rank (B + 1)·p, as the bootstrap's theory has it."""
+    return np.asarray(np.quantile(draws, probabilities, axis=0, method="weibull"))
+
+
+def _share_beyond(draws: np.ndarray, observed: Any) -> Any:
+    """A p-value that counts the sample itself."""
+    return (1 + np.sum(draws >= observed, axis=0)) / (1 + len(draws))
+
+
+@storable
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap(Replications):
+    """The draws, as `Replications`, with the ``fit`` that they vary around.
+
+    ``scheme`` describes the resampling, ``block_length`` is None without blocks, and
+    ``recentered`` says whether the moments were recentred.
+    """
+
+    fit: Fit
+    scheme: str
+    block_length: int | None
+    recentered: bool
+    notes: tuple[str, ...]
+
+    @property
+    def vcov(self) -> np.ndarray:
+        """The (k, k) covariance of the draws."""
+        return np.atleast_2d(np.cov(self._draws(self.params), rowvar=False))
+
+    @property
+    def j_pvalue(self) -> float:
+        """(1 + #{J* ≥ J}) / (1 + B); NaN if there is no J test, or draws need not satisfy the moments."""
+        draws, observed = self.j_test.statistic, self.fit.j_test.statistic
+        draws = draws[np.isfinite(draws)]
+        under_null = self.recentered or self.scheme == "parametric"
+        if not (self.j_test.df and under_null and len(draws) and np.isfinite(observed)):
+            return np.nan
+        return float(_share_beyond(draws, observed))
+
+    @property
+    def pvalues(self) -> Tree:
+        """(1 + #{|t*| ≥ |t|}) / (1 + B) for the hypothesis of zero, shaped like ``start``."""
+        observed = np.abs(flat(self.fit.tstats))
+        shares = np.where(
+            np.isnan(observed), np.nan, _share_beyond(np.abs(self._tstats()), observed)
+        )
+        return Layout.of(self.fit.params).unravel(shares)
+
+    def conf_int(self, level: float = 0.95, method: str = "studentized") -> tuple[Tree, Tree]:
+        """(lower, upper), each shaped like ``start``. With t* = (θ* - θ̂)/se* and α = 1 - level:
+
+        - ``"studentized"``: θ̂ - se·q, for the quantiles 1 - α/2 and α/2 of t*;
+        - ``"symmetric"``: θ̂ ∓ se·q, for the quantile 1 - α of |t*|;
+        - ``"percentile"``: the quantiles α/2 and 1 - α/2 of θ*.
+        """
+        require_choice("method", method, _METHODS)
+        if method == "percentile":
+            return self._percentiles(self.params, level)
+        require_level(level)
+        if method == "symmetric":
+            reach = _quantiles(np.abs(self._tstats()), level) * np.array([[1], [-1]])
+        else:
+            reach = _quantiles(self._tstats(), [(1 + level) / 2, (1 - level) / 2])
+        lower, upper = flat(self.fit.params) - reach * flat(self.fit.std_errors)
+        return Layout.of(self.fit.params).unravel(lower), Layout.of(self.fit.params).unravel(upper)
+
+    def statistic_conf_int(self, level: float = 0.95) -> tuple[Tree, Tree]:
+        """Percentile intervals for what ``statistic=`` returned, shaped like it."""
+        if self.statistics is None:
+            raise InputError("There are no statistics. Call gj.bootstrap with statistic=f.")
+        return self._percentiles(self.statistics, level)
+
+    def summary(self, level: float = 0.95, method: str = "studentized") -> Summary:  # type: ignore[override]
+        """The estimates with their bootstrap spread, intervals and p-values."""
+        title = f"Bootstrap of {self.conventions.title[0].lower()}{self.conventions.title[1:]}: {len(self):,} draws"
+        if self.converged.sum() < 2:
+            return self._without_figures(title)
+        header = [
+            "",
+            "estimate",
+            "std. error",
+            "draws' sd",
+            "p-value",
+            f"{percent(level)} lower",
+            "upper",
+        ]
+        trees = (self.fit.params, self.fit.std_errors, self.pvalues, *self.conf_int(level, method))
+        spreads, rows = np.sqrt(np.diag(self.vcov)), []
+        for name, sd, value, error, p, *ends in zip(
+            self.names, spreads, *map(flat, trees), strict=True
+        ):
+            shown = beside_error([value, error, sd, *ends], error)
+            cells = [*shown[1:3], fixed(p, 4), *shown[3:]]
+            rows.append(
+                [
+                    name,
+                    shown[0],
+                    *(["fixed", "", "", "", ""] if name in self.conventions.fixed else cells),
+                ]
+            )
+        if self.statistics is not None:
+            ends = map(flat, self.statistic_conf_int(level))
+            for (name, column), *pair in zip(self._statistic_columns().items(), *ends, strict=True):
+                sd = np.std(column[self.converged], ddof=1)
+                shown = beside_error([sd, *pair], sd)
+                rows.append([name, "", "", shown[0], "", *shown[1:]])
+        for_statistics = "; percentile for the statistics" * (self.statistics is not None)
+        facts = [
+            ("Scheme", f"{self.scheme}; {'' if self.recentered else 'not '}recentred"),
+            ("Intervals", method + for_statistics),
+            ("J test", self._j_fact()),
+            *self._count_facts(),
+        ]
+        return Summary(Table(title, header, rows, facts, [*self.notes, *self._warnings(level)]))
+
+    def _j_fact(self) -> str:
+        test = self.fit.j_test
+        if not test.df:
+            return test._result()
+        p = (
+            "not available without recentring"
+            if np.isnan(self.j_pvalue)
+            else f"= {self.j_pvalue:.4f}"
+        )
+        return f"J = {number(test.statistic, 6)}; bootstrap p {p}; asymptotic p = {fixed(test.pvalue, 4)}"
+
+    def _warnings(self, level: float) -> list[str]:
+        notes = []
+        if np.mean(~self.converged) > _MANY_FAILURES:
+            notes.append(
+                "Many draws failed. The rest are not a random sample, so treat these figures with care."
+            )
+        if (self.converged.sum() + 1) * (1 - level) < 2 - 1e-9:
+            notes.append("There are too few draws for this level: the intervals are too short.")
+        if flat(self.fit.on_bound).any():
+            notes.append("The estimate is on a bound, where the bootstrap is not consistent.")
+        return notes
+
+    def _draws(self, tree: Tree) -> np.ndarray:
+        if self.converged.sum() < 2:
+            raise EstimationError("Fewer than two draws converged. The summary says why.", self.fit)
+        return np.asarray(as_matrix(tree)[self.converged], float)
+
+    def _tstats(self) -> np.ndarray:
+        gaps, errors = (
+            self._draws(self.params) - flat(self.fit.params),
+            self._draws(self.std_errors),
+        )
+        return np.asarray(np.divide(gaps, errors, out=np.zeros_like(gaps), where=errors > 0))
+
+    def _percentiles(self, tree: Tree, level: float) -> tuple[Tree, Tree]:
+        require_level(level)
+        lower, upper = _quantiles(self._draws(tree), [(1 - level) / 2, (1 + level) / 2])
+        layout = Layout.of(tree, batch_axes=1)
+        return layout.unravel(lower), layout.unravel(upper)

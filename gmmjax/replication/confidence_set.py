@@ -1,0 +1,140 @@
+"""Invert a test that is robust to weak identification, over a grid."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gmmjax.base.arrays import Tree, all_finite, void_unless
+from gmmjax.base.errors import InputError, require_choice, require_level, unknown_name
+from gmmjax.base.memory import require_memory
+from gmmjax.base.status import Status, first_status
+from gmmjax.estimators.estimate import estimate
+from gmmjax.inference.distributions import chi2_tail
+from gmmjax.inference.weak import TESTS, degrees_of_freedom, robust_test
+from gmmjax.inputs.columns import to_numbers
+from gmmjax.model.call import prepared_for
+from gmmjax.model.fit import Fit
+from gmmjax.model.fitted import open_fit
+from gmmjax.model.gmm import GMM
+from gmmjax.moments.tracing import Signature
+from gmmjax.replication.confidence_result import ConfidenceSet
+from gmmjax.replication.job import Job, Record
+from gmmjax.replication.runner import Settings, require_size, run
+from gmmjax.report.storage import PathLike
+
+
+@dataclass(frozen=True)
+class _TestPoint:
+    signature: Signature
+    test: str
+    axes: tuple[int, ...]
+
+    def __call__(
+        self, model: GMM, shared: Tree, index: jax.Array, item: Tree, hurry: Any
+    ) -> Record:
+        sample, theta, grid = shared
+        estimator = prepared_for(model, self.signature).estimator
+        plan = estimator.plan
+        places = jnp.unravel_index(index, tuple(map(len, grid)))
+        point = jnp.array([values[place] for values, place in zip(grid, places, strict=True)])
+        theta = theta.at[np.array(self.axes)].set(point)
+        status, bandwidth = first_status(), None
+        if others := tuple(i for i in plan.free if i not in self.axes):
+            profile = replace(plan, free=others, method="cue")
+            found = estimate(profile, sample, theta, hurry)
+            theta, status, bandwidth = profile.embed(found.x, theta), found.status, found.bandwidth
+        kernel, x = plan.kernel(sample, theta), plan.select(theta)
+        outcome = robust_test(
+            self.test, kernel, plan.cov, x, tuple(map(plan.free.index, self.axes)), bandwidth
+        )
+        status = first_status(
+            (status != Status.CONVERGED, status),
+            (~all_finite(kernel.mean(x)), Status.NONFINITE_MOMENTS),
+            (jnp.isnan(outcome.statistic), Status.SINGULAR_COVARIANCE),
+        )
+        arrays = void_unless(status == Status.CONVERGED, outcome._asdict()) | {"status": status}
+        return Record(arrays, estimator.layout, estimator.conventions)
+
+
+def confidence_set(
+    model: GMM,
+    data: Any,
+    fit: Fit,
+    grid: Mapping[str, Any],
+    test: str = "s",
+    level: float = 0.95,
+    *,
+    args: tuple[Any, ...] = (),
+    progress: bool = True,
+    chunk_size: int | None = None,
+    checkpoint: PathLike | None = None,
+    executor: Any = None,
+) -> ConfidenceSet:
+    """The points of a grid that the ``"s"``, ``"k"`` or ``"clr"`` test does not reject.
+
+    ``grid`` maps parameter names to increasing values, and results have an axis for each, in that
+    order. Parameters left off the grid minimise the CUE criterion at each point, and are assumed to
+    be strongly identified. S then has l degrees of freedom less their number, and K as many as the
+    grid has axes. The keywords are those of `monte_carlo`.
+
+    >>> grid = {"beta": np.linspace(0.99, 1.01, 20), "gamma": np.linspace(-1, 3, 30)}
+    >>> gj.confidence_set(model, data, fit, grid, test="s").accepted.shape
+    (20, 30)
+    """
+    require_choice("test", test, TESTS)
+    require_level(level)
+    if not isinstance(grid, Mapping) or not grid:
+        raise InputError(
+            'grid must map parameter names to values, such as {"gamma": np.linspace(0, 5, 51)}.'
+        )
+    values = {name: _axis(name, given) for name, given in grid.items()}
+    shape = tuple(map(len, values.values()))
+    size = math.prod(shape)
+    require_memory(
+        48.0 * size, f"A grid of {size:,} points", "Use fewer values, or leave parameters off it."
+    )
+    require_size("grid points", size, 0)
+    call = open_fit(model, data, fit, args, "A confidence set")
+    plan, names = call.prepared.plan, fit.names
+    free = [names[i] for i in plan.free]
+    for name in values.keys() - set(free):
+        raise unknown_name("free parameter", name, free)
+
+    task = _TestPoint(call.prepared.signature, test, tuple(map(names.index, values)))
+    axes = tuple(values.values())
+    options = {"call": "confidence_set", "test": test, "grid": list(values)}
+    inputs = (call.sample.observations, call.sample.args, axes)
+    job = Job(model, task, size, (call.sample, call.theta, axes), None, options, inputs)
+    record, resumed = run(job, Settings(progress, chunk_size, checkpoint, executor))
+
+    concentrated = tuple(name for name in free if name not in values)
+    df = degrees_of_freedom(test, len(plan.program.names), len(values), len(concentrated))
+    arrays = jax.tree.map(lambda leaf: leaf.reshape(shape), record.arrays)
+    pvalues = chi2_tail(arrays["statistic"], df) if arrays["pvalue"] is None else arrays["pvalue"]
+    return ConfidenceSet(
+        values,
+        test,
+        float(level),
+        df,
+        arrays["statistic"],
+        pvalues,
+        arrays["status"],
+        concentrated,
+        resumed,
+    )
+
+
+def _axis(name: str, given: Any) -> np.ndarray:
+    values = np.atleast_1d(np.array(to_numbers(name, np.asarray(given))))
+    steps = np.diff(values)
+    ordered = (steps > 0).all() or (steps < 0).all()
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all() or not ordered:
+        raise InputError(
+            f"The grid for {name!r} must be a vector of distinct, finite values in order."
+        )
+    return values

@@ -1,0 +1,50 @@
+"""Read a saved result."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+
+from gmmjax.base.arrays import Tree
+from gmmjax.base.errors import InputError, listing
+from gmmjax.inputs.parameters import Layout, as_parameters
+from gmmjax.report import storage
+
+_LIKE_PARAMETERS = ("params", "std_errors", "first_step", "last_iterate", "on_bound")
+
+
+def load(path: storage.PathLike, like: Tree = None) -> Any:
+    """Read what ``.save(path)`` wrote. No code in the file is ever run.
+
+    Your own pytree classes come back as ordered dicts, unless ``like`` shows the parameters'
+    structure. A checkpoint comes back as a dict of the arrays finished so far.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(pathlib.Path(folder, "euler.npz"))
+    ...     gj.load(pathlib.Path(folder, "euler.npz")).names
+    ['beta', 'gamma']
+    """
+    result, _ = storage.read(path)
+    if like is None or not hasattr(result, "params"):
+        return result
+    layout = Layout.of(as_parameters(like, "like"))
+    if list(layout.names) != result.names:
+        raise InputError(
+            f"like has the parameters {listing(layout.names)}; the file has {listing(result.names)}."
+        )
+    return _restructured(result, layout.structure)
+
+
+def _restructured(result: Any, structure: Any) -> Any:
+    def rebuild(tree: Tree) -> Tree:
+        return jax.tree.unflatten(structure, jax.tree.leaves(tree))
+
+    fields = vars(result)
+    changes = {name: rebuild(fields[name]) for name in _LIKE_PARAMETERS if name in fields}
+    changes |= {
+        name: _restructured(fields[name], structure) for name in ("fit", "best") if name in fields
+    }
+    if "minima" in fields:
+        changes["minima"] = list(map(rebuild, fields["minima"]))
+    return replace(result, **changes)

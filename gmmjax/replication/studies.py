@@ -1,0 +1,196 @@
+"""Fit a stack of data sets, or data sets simulated on the device."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from gmmjax.base.arrays import Tree, is_traced
+from gmmjax.base.cache import ByIdentity
+from gmmjax.base.errors import InputError, require_function
+from gmmjax.inputs.parameters import Layout, flatten_start
+from gmmjax.model.call import (
+    flatten_args,
+    open_call,
+    prepared_for,
+    require_model,
+    require_within_bounds,
+)
+from gmmjax.model.gmm import GMM
+from gmmjax.model.preparation import require_identified
+from gmmjax.moments.tracing import Signature
+from gmmjax.replication.job import (
+    Job,
+    Record,
+    call_users,
+    fresh_shocks,
+    key_of,
+    optional_statistic,
+    record_of,
+    seed_key,
+)
+from gmmjax.replication.results import Replications, fields_of
+from gmmjax.replication.runner import Settings, require_size, run
+from gmmjax.report.storage import PathLike
+
+
+@dataclass(frozen=True)
+class _FitEach:
+    signature: Signature
+    statistic: ByIdentity | None
+
+    def __call__(
+        self, model: GMM, shared: Tree, index: jax.Array, item: Tree, hurry: Any
+    ) -> Record:
+        (sample, theta), (observations, leaves) = shared, item
+        sample = sample._replace(observations=observations, key=fresh_shocks(sample.key, 0, index))
+        fit, _ = prepared_for(model, self.signature).estimator(sample, theta, hurry)
+        return record_of(fit, self.statistic, leaves and self.signature.schema.rebuild(leaves))
+
+
+def fit_many(
+    model: GMM,
+    datasets: Tree,
+    start: Tree,
+    *,
+    args: tuple[Any, ...] = (),
+    statistic: Callable[..., Tree] | None = None,
+    progress: bool = True,
+    chunk_size: int | None = None,
+    checkpoint: PathLike | None = None,
+    executor: Any = None,
+) -> Replications:
+    """Fit each of a stack of data sets: every leaf has the shape (replications, n, ...).
+
+    The keywords are those of `monte_carlo`.
+
+    >>> samples = np.random.default_rng(0).normal(size=(100, 50))
+    >>> gj.fit_many(gj.GMM(lambda mean, x: x - mean), samples, start=0.0)
+    Replications(100 fits, 0 failed; theta)
+    """
+    call = open_call(model, datasets, start, args, many_data=True)
+    prepared, table = call.prepared, call.table
+    require_identified(prepared)
+    require_within_bounds(call)
+    counts = {table.schema.names[leaf]: table.full_shapes[leaf][0] for leaf in prepared.leaves}
+    if len(set(counts.values())) > 1:
+        raise InputError(
+            f"Every leaf must hold the same number of data sets, but they hold {counts}."
+        )
+    size = next(iter(counts.values()))
+    require_size("datasets", size, len(call.theta))
+    stack = (
+        call.sample.observations,
+        None if statistic is None else table.numeric_leaves(prepared.leaves),
+    )
+    stack = stack if is_traced(stack) else jax.tree.map(np.asarray, stack)
+    task = _FitEach(prepared.signature, optional_statistic(statistic))
+    shared = (call.sample._replace(observations=None), call.theta)  # type: ignore[arg-type]
+    job = Job(
+        model,
+        task,
+        size,
+        shared,
+        stack,
+        {"call": "fit_many"},
+        (stack[0], call.theta, call.sample.args),
+    )
+    return Replications(
+        **fields_of(*run(job, Settings(progress, chunk_size, checkpoint, executor)))
+    )
+
+
+@dataclass(frozen=True)
+class Simulation:
+    simulate: ByIdentity
+    statistic: ByIdentity | None
+    layout: Layout
+    structures: tuple[Any, Any]  # of args and of simulate_args
+
+    def __call__(
+        self, model: GMM, shared: Tree, index: jax.Array, item: Tree, hurry: Any
+    ) -> Record:
+        seed, theta, *leaves = shared
+        args, simulate_args = map(jax.tree.unflatten, self.structures, leaves)
+        data = call_users(self.simulate, "simulate", key_of(seed, index), *simulate_args)
+        call = open_call(model, data, self.layout.unravel(theta), args)
+        require_identified(call.prepared)
+        sample = call.sample._replace(key=fresh_shocks(seed, call.sample.key, index))
+        fit, _ = call.prepared.estimator(sample, call.theta, hurry)
+        return record_of(fit, self.statistic, data)
+
+
+def simulation_job(
+    model: GMM,
+    simulate: Any,
+    start: Tree,
+    reps: int,
+    seed: int,
+    args: Any,
+    simulate_args: Any,
+    statistic: Any,
+) -> Job:
+    require_model(model)
+    require_function("simulate", simulate, "simulate(key)")
+    layout, theta = flatten_start(start)
+    require_size("reps", reps, layout.size)
+    leaves, structures = zip(
+        flatten_args(args), flatten_args(simulate_args, "simulate_args"), strict=True
+    )
+    task = Simulation(ByIdentity(simulate), optional_statistic(statistic), layout, structures)
+    shared = (seed_key(seed), theta, *leaves)
+    return Job(
+        model, task, int(reps), shared, None, {"call": "monte_carlo", "seed": int(seed)}, shared[1:]
+    )
+
+
+def monte_carlo(
+    model: GMM,
+    simulate: Callable[..., Tree],
+    start: Tree,
+    *,
+    reps: int,
+    seed: int,
+    simulate_args: tuple[Any, ...] = (),
+    args: tuple[Any, ...] = (),
+    statistic: Callable[..., Tree] | None = None,
+    progress: bool = True,
+    chunk_size: int | None = None,
+    checkpoint: PathLike | None = None,
+    executor: Any = None,
+) -> Replications:
+    """Fit ``reps`` simulated data sets, on every local core and device.
+
+    Parameters
+    ----------
+    simulate
+        ``simulate(key, *simulate_args)``: pure JAX that draws one data set. Replication i gets
+        ``jax.random.fold_in(jax.random.key(seed), i)``, however the run is divided.
+    simulate_args
+        Traced values, so new ones compile nothing. Pass shapes, such as n, by ``functools.partial``.
+    statistic
+        ``statistic(fit, data)``, in pure JAX: any pytree, kept for each fit in ``.statistics``.
+    progress
+        Show a bar, if the output is a terminal or a notebook.
+    chunk_size
+        Replications in one call, by default chosen for the device.
+    checkpoint
+        A file that keeps finished replications. The same call resumes from it, with more ``reps``
+        too.
+    executor
+        A ``concurrent.futures`` executor or a Dask client.
+
+    Examples
+    --------
+    >>> def simulate(key):
+    ...     return 2.0 + jax.random.normal(key, (50,))
+    >>> study = gj.monte_carlo(gj.GMM(lambda mean, x: x - mean), simulate, 0.0, reps=1000, seed=0)
+    >>> print(f"{study.params.mean():.1f}")
+    2.0
+    """
+    job = simulation_job(model, simulate, start, reps, seed, args, simulate_args, statistic)
+    return Replications(
+        **fields_of(*run(job, Settings(progress, chunk_size, checkpoint, executor)))
+    )
