@@ -1,12 +1,13 @@
 """Factorisations that judge rank free of units, in loops whose compiled size does not grow."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from gmmjax.base.arrays import epsilon, negligible, safe_divide, safe_sqrt
+from gmmjax.base.arrays import epsilon, negligible, safe_divide, working_dtype
 
 # Up to this order a loop that is vectorised across lanes beats a LAPACK call for each lane.
 _LOOP_ORDER = 32
@@ -29,25 +30,45 @@ def inner(a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.stack([b @ row for row in a])
 
 
+def row_sums(rows: jax.Array) -> jax.Array:
+    """The sums along the last axis, as a product: XLA's is several times quicker than its sum."""
+    return rows @ jnp.ones(rows.shape[-1], rows.dtype)
+
+
+def identity(order: int) -> Any:
+    """A small one is a constant, which needs no kernel of its own."""
+    return (np if order <= _LOOP_ORDER else jnp).eye(order, dtype=working_dtype())
+
+
+def diagonal(matrix: jax.Array) -> jax.Array:
+    """A strided slice, which is cheaper to trace and compile than the gather in ``jnp.diag``."""
+    return jax.lax.slice(jnp.ravel(matrix), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
 def sandwich(bread: jax.Array, filling: jax.Array) -> jax.Array:
     return times(times(bread, filling), bread.T)
 
 
+def _inverse_root(value: jax.Array, floor: float = 0.0) -> jax.Array:
+    """1 / √value above the floor, else zero, with finite derivatives."""
+    kept = value > floor
+    return jnp.where(kept, jax.lax.rsqrt(jnp.where(kept, value, 1)), 0)
+
+
 def _unit_diagonal(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    scale = safe_divide(1.0, safe_sqrt(jnp.abs(jnp.diag(matrix))))
+    scale = _inverse_root(jnp.abs(diagonal(matrix)))
     return matrix * scale * scale[:, None], scale
 
 
 def _eliminate(rows: jax.Array) -> jax.Array:
     """Cholesky elimination of [A | B] to [L' | L⁻¹B]. A negligible pivot zeroes its row."""
     order = len(rows)
-    index = jnp.arange(order)[:, None]
+    index = np.arange(order)[:, None]
 
     def step(j: jax.Array, rows: jax.Array) -> jax.Array:
         row = jax.lax.dynamic_index_in_dim(rows, j, keepdims=False, allow_negative_indices=False)
         pivot = jax.lax.dynamic_index_in_dim(row, j, allow_negative_indices=False)
-        kept = pivot > negligible()
-        row = row * jnp.where(kept, jax.lax.rsqrt(jnp.where(kept, pivot, 1)), 0)
+        row = row * _inverse_root(pivot, negligible())
         return jnp.where(
             index > j, rows - row[:order, None] * row, jnp.where(index == j, row, rows)
         )
@@ -63,9 +84,9 @@ def whiten(cov: jax.Array) -> tuple[jax.Array, jax.Array]:
     unit, scale = _unit_diagonal(cov)
     if order > _LOOP_ORDER:
         factor = jnp.linalg.cholesky(unit)
-        white = jax.scipy.linalg.solve_triangular(factor, jnp.eye(order), lower=True)
+        white = jax.scipy.linalg.solve_triangular(factor, identity(order), lower=True)
     else:
-        white = _eliminate(jnp.hstack([unit, jnp.eye(order)]))[:, order:]
+        white = _eliminate(jnp.hstack([unit, identity(order)]))[:, order:]
     # 1 / (1 - R²) of each variable on all the others; zero if its pivot was dropped.
     inflation = jnp.sum(white**2, axis=0)
     return white * scale, jnp.all((inflation > 0) & (inflation < 1 / negligible()))
@@ -80,7 +101,7 @@ def square_root(matrix: jax.Array) -> jax.Array:
 
 @jax.jit
 def is_semidefinite(matrix: jax.Array) -> jax.Array:
-    return whiten(_unit_diagonal(matrix)[0] + epsilon() ** 0.5 * jnp.eye(len(matrix)))[1]
+    return whiten(_unit_diagonal(matrix)[0] + epsilon() ** 0.5 * identity(len(matrix)))[1]
 
 
 class Basis(NamedTuple):
@@ -91,7 +112,7 @@ class Basis(NamedTuple):
 
     @property
     def kept(self) -> jax.Array:
-        return jnp.diag(self.transform) != 0
+        return diagonal(self.transform) != 0
 
     @property
     def solver(self) -> jax.Array:
@@ -104,20 +125,19 @@ def orthonormalize(matrix: jax.Array) -> Basis:
     """QR by modified Gram-Schmidt. A column that depends on earlier ones is zeroed."""
     chex.assert_rank(matrix, 2)
     height, width = matrix.shape
-    index = jnp.arange(width)[:, None]
-    scale = safe_divide(1.0, safe_sqrt(jnp.sum(matrix**2, axis=0)))
+    index = np.arange(width)[:, None]
+    scale = _inverse_root(jnp.sum(matrix**2, axis=0))
 
     def step(j: jax.Array, rows: jax.Array) -> jax.Array:
         row = jax.lax.dynamic_index_in_dim(rows, j, keepdims=False, allow_negative_indices=False)
         products = times(rows[:, :height], row[:height])
         square = jax.lax.dynamic_index_in_dim(products, j, allow_negative_indices=False)
-        kept = square > negligible() ** 2
-        shrink = jnp.where(kept, jax.lax.rsqrt(jnp.where(kept, square, 1)), 0)
+        shrink = _inverse_root(square, negligible() ** 2)
         rest = rows - (products * shrink**2)[:, None] * row
         return jnp.where(index > j, rest, jnp.where(index == j, row * shrink, rows))
 
     rows = jax.lax.fori_loop(
-        0, width, step, jnp.hstack([matrix.T, jnp.eye(width)]) * scale[:, None]
+        0, width, step, jnp.hstack([matrix.T, identity(width)]) * scale[:, None]
     )
     return Basis(rows[:, :height], rows[:, height:].T)
 

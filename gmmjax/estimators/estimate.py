@@ -27,7 +27,7 @@ def _search(plan: Plan, sample: Sample, theta: jax.Array, hurry: Any) -> Estimat
     white, valid_weight = first_white(plan, sample, kernel, theta)
     if plan.exactly_identified and plan.bounds is None and plan.weight != "2sls":
         white = balancing_white(kernel, x, at)
-    status = start_status(kernel.valid, valid_weight, at)
+    status = start_status(kernel.valid(at.mean), valid_weight, at)
     found = stepwise(plan, kernel, x, at, white, status, hurry)
     if plan.method in ("cue", *TILTED):
         found = refine(plan, kernel, found, hurry)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from gmmjax.base.arrays import all_finite, epsilon, negligible
-from gmmjax.base.linalg import sandwich, times
+from gmmjax.base.linalg import diagonal, identity, sandwich, times
 from gmmjax.base.status import Status, first_status
 from gmmjax.covariance.protocol import At, Covariance, moment_cov
 from gmmjax.estimators.plan import Evaluation
@@ -31,10 +31,8 @@ def residual_noise(
     kernel: Kernel, white: jax.Array, cov: jax.Array, x: jax.Array, at: Evaluation, tol: float
 ) -> jax.Array:
     """The covariance of √n·Mḡ, widened so that `tol` never asks for more than rounding allows."""
-    floor = kernel.nobs * (rounding_of_mean(x, at) / tol) ** 2 + (epsilon() / tol) ** 2 * jnp.diag(
-        cov
-    )
-    return sandwich(white, cov + jnp.diag(floor))
+    floor = kernel.nobs * rounding_of_mean(x, at) ** 2 + epsilon() ** 2 * diagonal(cov)
+    return sandwich(white, cov + identity(len(cov)) * floor / tol**2)
 
 
 def minimize_quadratic(
@@ -101,7 +99,7 @@ def lacks_variance(
     """The moments whose whole variance is rounding, or what the solver left undone."""
     leftover = 2 * jnp.abs(times(at.jacobian, step)) + 16 * rounding_of_mean(x, at)
     return jnp.asarray(
-        jnp.abs(jnp.diag(cov)) <= nobs * leftover**2 + (16 * epsilon() * at.mean) ** 2
+        jnp.abs(diagonal(cov)) <= nobs * leftover**2 + (16 * epsilon() * at.mean) ** 2
     )
 
 

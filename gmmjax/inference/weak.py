@@ -40,7 +40,7 @@ def robust_test(
         mean = kernel.mean(x)
         white, regular = whiten(moment_cov(cov, At(kernel, x, mean, bandwidth)))
         return Outcome(
-            void_unless(regular & kernel.valid, jnp.sum((root_n * times(white, mean)) ** 2))
+            void_unless(regular & kernel.valid(mean), jnp.sum((root_n * times(white, mean)) ** 2))
         )
 
     mean, jacobian = kernel.linearize(x)
@@ -50,7 +50,7 @@ def robust_test(
     weighted = times(white.T, times(white, mean))
     # Kleibergen's Jacobian: D less its regression on ḡ, and so independent of it.
     purged = root_n * times(white, jacobian - (joint[1:, :, 0] @ weighted).T)
-    score, valid = root_n * times(white, mean), regular & kernel.valid & all_finite(purged)
+    score, valid = root_n * times(white, mean), regular & kernel.valid(mean) & all_finite(purged)
     if test == "k":
         basis = precise_basis(purged)
         statistic = jnp.sum(times(basis.vectors, score) ** 2)

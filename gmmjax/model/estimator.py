@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.base.arrays import all_finite, safe_sqrt, void_unless
+from gmmjax.base.linalg import diagonal
 from gmmjax.base.status import Status, first_status
 from gmmjax.covariance.hac import HAC
 from gmmjax.estimators.estimate import estimate
@@ -34,7 +35,7 @@ class Estimator:
         plan, about, unravel = self.plan, self.conventions, self.layout.unravel
         found = estimate(plan, sample, theta, hurry)
         inferred = infer(plan, sample, theta, found, about.vcov, about.small_sample)
-        variances = jnp.diag(inferred.vcov)
+        variances = diagonal(inferred.vcov)
         sound = all_finite(inferred.vcov) & jnp.all(variances >= 0)
         status = first_status(
             (found.status != Status.CONVERGED, found.status), (~sound, Status.SINGULAR_COVARIANCE)

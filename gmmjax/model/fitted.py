@@ -62,7 +62,7 @@ def _matches(plan: Plan, sample: Sample, theta: jax.Array, fit: Fit) -> jax.Arra
         cov = moment_cov(plan.cov, At(kernel, x, mean, fit.bandwidth))
         margin = slack**0.5 * spread + rounding
         same &= jnp.all(jnp.abs(cov - fit.moment_cov) <= slack**-0.25 * margin * margin[:, None])
-    return jnp.asarray(same & kernel.valid)
+    return jnp.asarray(same & kernel.valid(mean))
 
 
 def efficient_cov(plan: Plan, sample: Sample, theta: jax.Array, fit: Fit) -> jax.Array:

@@ -190,7 +190,9 @@ def of_flat(function: Any, layout: Layout, what: str) -> Callable[[jax.Array], T
         except (TypeError, IndexError) as error:
             raise explain_tracer_error(error, what) or error from error
         leaves = jax.tree.leaves(result)
-        if not sum(map(np.size, leaves)) or any(jnp.result_type(leaf) == bool for leaf in leaves):
+        if not sum(map(np.size, leaves)) or any(
+            jnp.result_type(leaf).kind == "b" for leaf in leaves
+        ):
             raise InputError(
                 f"{what} must return numbers. For the hypothesis a == b, return a - b."
             )

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from gmmjax.base.cache import Cache
+from gmmjax.base.compilation import jit
 from gmmjax.base.errors import InputError, listing
 from gmmjax.covariance.hac import HAC
 from gmmjax.covariance.independent import Cluster
@@ -49,7 +50,11 @@ class Prepared:
 
     def compiled(self, key: Hashable, function: Callable[..., Any]) -> Callable[..., Any]:
         """The function under jit, the same object for the same key."""
-        return self.cache.get(key, lambda: jax.jit(function))
+        program = self.plan.program
+        numbers = program.rows * len(program.names) * (1 + self.plan.size)
+        numbers += sum(np.size(leaf) for leaf in jax.tree.leaves(self.constants))
+        numbers += program.simulated_rows or 0
+        return self.cache.get(key, lambda: jit(function, numbers))
 
 
 def label_keys(model: Any) -> tuple[Hashable, ...]:

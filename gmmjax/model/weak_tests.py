@@ -63,7 +63,8 @@ def _test(test: str, model: GMM, data: Any, theta: Tree, args: Any) -> Test:
 
     def compute(sample: Any, theta: jax.Array) -> Any:
         kernel, x = plan.kernel(sample, theta), plan.select(theta)
-        return robust_test(test, kernel, plan.cov, x, tested, None), kernel.valid, kernel.mean(x)
+        mean = kernel.mean(x)
+        return robust_test(test, kernel, plan.cov, x, tested, None), kernel.valid(mean), mean
 
     outcome, valid, mean = run(call, test, compute)
     if not is_traced(outcome) and np.isnan(outcome.statistic):

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from gmmjax.base.arrays import all_finite
 from gmmjax.inputs.sample import Sample
 from gmmjax.moments import modes
 from gmmjax.moments.analysis import is_affine, primitive_names
@@ -88,9 +87,7 @@ def _in_blocks(arrays: Any, load: Callable[[Any], Block], rows: int, length: int
 def usable_columns(program: Program, sample: Sample, theta: jax.Array) -> tuple[Any, Any, Any]:
     """The columns made safe to evaluate, the mask of the rows that count, and the data's verdict."""
     columns = sample.observations.columns
-    present, valid = screen(
-        sample.observations, drop_missing=program.drop_missing, coded_labels=program.coded_labels
-    )
+    present, valid = screen(sample.observations, program)
     if present is None:
         return columns, None, valid
     filled = fill(columns, present, finite_too=program.per_row)
@@ -156,5 +153,6 @@ def bind(program: Program, sample: Sample, theta: jax.Array) -> Kernel:
         omega=sample.omega if omega is None else omega,
         inflation=1.0 if program.simulated_rows is None else 1 + nobs / program.simulated_rows,
         affine=is_affine(part.graph, part.theta),
-        valid=valid & all_finite(theta),
+        screened=valid,
+        raw_instruments=present is None and bool(program.raw_instruments),
     )

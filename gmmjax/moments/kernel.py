@@ -8,7 +8,8 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from gmmjax.base.linalg import inner
+from gmmjax.base.arrays import all_finite, when
+from gmmjax.base.linalg import identity, inner, row_sums
 from gmmjax.inputs.sample import Draw
 
 T = TypeVar("T")
@@ -47,7 +48,8 @@ class Kernel:
     omega: Any = None
     inflation: Any = 1.0
     affine: bool = False
-    valid: Any = True
+    screened: Any = True  # whether the data that were checked are sound
+    raw_instruments: bool = False  # whether instruments are columns that were not checked
 
     @classmethod
     def of_matrix(cls, rows: jax.Array) -> "Kernel":
@@ -65,6 +67,16 @@ class Kernel:
     @property
     def offset(self) -> Any:
         return None if self.draw is None else self.draw.offset
+
+    def valid(self, mean: jax.Array) -> Any:
+        """Whether the data are sound. Instruments multiply into ḡ, so a finite ḡ clears them."""
+        if not self.raw_instruments:
+            return self.screened
+
+        def inspect(sound: jax.Array) -> jax.Array:
+            return sound & all_finite(self.total(lambda block: row_sums(block.instruments)))
+
+        return when(~all_finite(mean), inspect, self.screened)
 
     def through(self, embed: Callable[[jax.Array], jax.Array], *, affine: bool) -> "Kernel":
         """The same moments as functions of x, where θ = embed(x)."""
@@ -133,10 +145,12 @@ class Kernel:
             z = block.instruments
             loading = multiplier[:, None] if z is None else multiplier.reshape(-1, len(z)) @ z
             loading = scaled(loading, block.weights, block.counts)
-            hessian: jax.Array = jax.hessian(lambda t: jnp.sum(loading * self.values(t, block)))(
-                theta
-            )
-            return hessian
+            if len(theta) > _FEW_PARAMETERS:
+                slope = jax.grad(lambda t: jnp.sum(loading * self.values(t, block)))
+                return _forward(slope, theta)[1]
+            bends = _forward(lambda t: _forward(lambda t: self.values(t, block), t)[1], theta)[1]
+            loading = jnp.broadcast_to(loading, bends.shape[2:]).ravel()
+            return (bends.reshape(len(theta) ** 2, -1) @ loading).reshape(bends.shape[:2])
 
         return jnp.asarray(self.total(of_block) / self.nobs)
 
@@ -176,7 +190,7 @@ def _given(theta: jax.Array, rows: jax.Array) -> jax.Array:
 def _sums(values: jax.Array, block: Block) -> jax.Array:
     values = scaled(values, block.weights, block.counts)
     if block.instruments is None:
-        return jnp.sum(values, axis=-1)
+        return row_sums(values)
     return inner(values, block.instruments).ravel()
 
 
@@ -184,4 +198,4 @@ def _forward(
     function: Callable[[jax.Array], jax.Array], x: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The value, and the derivatives along a new first axis."""
-    return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(jnp.eye(len(x)))
+    return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(identity(len(x)))

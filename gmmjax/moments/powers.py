@@ -9,22 +9,18 @@ from jax.custom_derivatives import SymbolicZero
 
 
 def log_magnitude(base: jax.Array) -> jax.Array:
-    """log|base|, and zero where `power` needs no logarithm."""
-    size = jnp.abs(base)
-    return jnp.log(jnp.where((size == 0) | (size == jnp.inf), 1, size))
+    """log|base|, with a finite derivative at zero, where it is not used."""
+    return jnp.where(base == 0, -jnp.inf, jnp.log(jnp.where(base == 0, 1, jnp.abs(base))))
 
 
 @jax.custom_jvp
 def power(base: jax.Array, logarithm: jax.Array, exponent: jax.Array) -> jax.Array:
-    """The values and derivatives of pow for any base, given ``log_magnitude(base)``."""
-    # The factors depend on the exponent alone, which is usually one number for all rows.
-    at_zero = jnp.where(exponent > 0, 0, jnp.where(exponent < 0, jnp.inf, 1))
-    half = exponent / 2
-    whole = exponent == jnp.floor(exponent)
+    """The values and derivatives of pow for any finite base, given ``log_magnitude(base)``."""
+    # The sign depends on the exponent alone, which is usually one number for all rows.
+    half, whole = exponent / 2, exponent == jnp.floor(exponent)
     sign = jnp.where(half == jnp.floor(half), 1, jnp.where(whole, -1, jnp.nan))
-    size = jnp.where(base == 0, at_zero, jnp.where(jnp.abs(base) == jnp.inf, 1 / at_zero, 1))
-    value = jnp.exp(exponent * logarithm) * jnp.where(base < 0, sign * size, size)
-    return jnp.where(exponent == 0, 1, value)
+    size = jnp.exp(jnp.where(exponent == 0, 0, exponent * logarithm))
+    return size * jnp.where(base < 0, sign, 1)
 
 
 @partial(power.defjvp, symbolic_zeros=True)
@@ -36,5 +32,6 @@ def _power_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     if not isinstance(base_dot, SymbolicZero):
         terms.append(base_dot * (exponent * power(base, logarithm, exponent - 1)))
     if not isinstance(exponent_dot, SymbolicZero):
-        terms.append(exponent_dot * (jnp.where(base < 0, jnp.nan, logarithm) * value))
+        slope = jnp.where(base > 0, logarithm, jnp.where(base == 0, 0, jnp.nan))
+        terms.append(exponent_dot * (slope * value))
     return value, sum(terms[1:], terms[0]) if terms else jnp.zeros_like(value)

@@ -30,6 +30,12 @@ class Program:
     row_leaves: tuple[int, ...] = field(default=())
 
     @property
+    def raw_instruments(self) -> set[int]:
+        """The leaves that serve as instruments just as they are."""
+        z = self.parts.get("instruments")
+        return set() if z is None or z.graph.ops else set(z.columns)
+
+    @property
     def leaves(self) -> list[int]:
         return sorted({leaf for part in self.parts.values() for leaf in part.columns})
 

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from gmmjax.base.arrays import all_finite
+from gmmjax.base.linalg import row_sums
 from gmmjax.inputs.sample import Observations
+from gmmjax.moments.program import Program
 
 
 class Screened(NamedTuple):
@@ -23,18 +25,20 @@ def _labelled(labels: jax.Array, coded: bool) -> jax.Array:
     return labels >= 0 if coded else jnp.isfinite(labels)
 
 
-def screen(observations: Observations, *, drop_missing: bool, coded_labels: bool) -> Screened:
+def screen(observations: Observations, program: Program) -> Screened:
     """One mask for data, weights and labels. Rows keep their places, so that lags stay lags."""
     columns, weights, labels = observations
-    known = [_labelled(column, coded_labels) for column in labels]
-    if weights is None and not drop_missing:
-        return Screened(None, all_finite(*columns.values()) & jnp.all(jnp.array(known)))
+    known = [_labelled(column, program.coded_labels) for column in labels]
+    if weights is None and not program.drop_missing:
+        # A sum is finite if its terms are, short of sizes that no moment could square.
+        sums = [row_sums(c.T) for leaf, c in columns.items() if leaf not in program.raw_instruments]
+        return Screened(None, all_finite(*sums) & jnp.all(jnp.array(known)))
     complete = jnp.all(jnp.array([_finite_rows(column) for column in columns.values()]), axis=0)
     for mask in known if weights is None else [*known, jnp.isfinite(weights)]:
         complete &= mask
     wanted = jnp.ones_like(complete) if weights is None else weights != 0
     present = complete & wanted
-    valid = jnp.any(present) & (drop_missing | jnp.all(complete | ~wanted))
+    valid = jnp.any(present) & (program.drop_missing | jnp.all(complete | ~wanted))
     if weights is not None:
         valid &= ~jnp.any((weights < 0) & jnp.isfinite(weights))
     return Screened(present, valid)

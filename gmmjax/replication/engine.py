@@ -4,6 +4,7 @@ import itertools
 import math
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 
 from gmmjax.base.arrays import Tree, working_dtype
 from gmmjax.base.cache import Cache
+from gmmjax.base.compilation import chunk_options
 from gmmjax.base.errors import GMMError
 from gmmjax.base.memory import aligned, aligned_empty
 from gmmjax.base.status import Status
@@ -39,6 +41,15 @@ def _bytes(aval: Any) -> int:
 def _largest_array(jaxpr: Any) -> int:
     sizes = (_bytes(var.aval) for eqn in jaxpr.eqns for var in eqn.outvars)
     return max(itertools.chain([8], sizes, map(_largest_array, core.subjaxprs(jaxpr))))
+
+
+def _flipped(stack: Any) -> Any:
+    """Each item transposed. Items are staged with their rows last, as the kernel reads them."""
+    return stack.transpose(0, *range(stack.ndim - 1, 0, -1))
+
+
+def _group(g: jax.Array, stack: jax.Array) -> jax.Array:
+    return _flipped(jax.lax.dynamic_index_in_dim(stack, g, 0, False, allow_negative_indices=False))
 
 
 class Engine:
@@ -75,7 +86,8 @@ class Engine:
                 )
 
             def group(g: jax.Array, results: list[jax.Array]) -> list[jax.Array]:
-                found = jax.vmap(one)(*jax.tree.map(lambda stack: stack[g], (indices, items)))
+                lanes = jax.tree.map(partial(_group, g), (indices, items))
+                found = jax.vmap(one)(*lanes)
                 return [kept.at[g].set(new) for kept, new in zip(results, found, strict=True)]
 
             empty = [jnp.zeros(indices.shape + leaf.shape, leaf.dtype) for leaf in outputs]
@@ -160,13 +172,15 @@ class Machine:
         staged = jax.device_put(self._stage((indices.astype(np.int32), items), shape), device)
         inputs = (*resident, *staged, np.int32(active), np.bool_(hurry))
         executable = self.engine.executables.get(
-            (shape, device), lambda: jax.jit(self.engine.chunk_function()).lower(*inputs).compile()
+            (shape, device),
+            lambda: jax.jit(self.engine.chunk_function()).lower(*inputs).compile(chunk_options()),
         )
         results = map(np.asarray, executable(*inputs))
         return [leaf.reshape(math.prod(shape), *leaf.shape[2:])[:count] for leaf in results]
 
     def _stage(self, stacks: Tree, shape: tuple[int, int]) -> Tree:
         """Copy into this thread's aligned buffers, which a CPU device then reads in place."""
+        stacks = jax.tree.map(_flipped, stacks)
         if getattr(self._thread, "shape", None) != shape:
             self._thread.shape = shape
             self._thread.buffers = jax.tree.map(

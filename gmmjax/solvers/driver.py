@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from gmmjax.base.arrays import all_finite, choose, epsilon
-from gmmjax.base.linalg import Basis, orthonormalize, sandwich, times, whiten
+from gmmjax.base.linalg import Basis, diagonal, identity, orthonormalize, sandwich, times, whiten
 from gmmjax.base.status import RUNNING, Status, first_status
 from gmmjax.solvers.problem import Point, Problem, Progress, Solver
 
@@ -90,14 +90,14 @@ def _test(problem: Problem, point: Point, tol: float) -> tuple[Verdict, Any, Any
     curvature = problem.curvature(point)
     curvature = jnp.where(all_finite(curvature), curvature, 0)
     bend = sandwich(basis.transform.T, curvature)
-    white, convex = whiten(jnp.eye(len(slope)) + bend)
+    white, convex = whiten(identity(len(slope)) + bend)
 
     spread = sandwich(basis.vectors, noise)
     variances = jnp.abs(jnp.sum(times(basis.transform, spread) * basis.transform, axis=1))
     step = -times(basis.transform, slope)
     newton = jnp.where(convex, times(basis.transform, times(white.T, times(white, slope))), 0)
     squares = jnp.append(jnp.maximum(step**2, newton**2), promise)
-    allowed = tol**2 * jnp.append(variances, jnp.sum(jnp.abs(jnp.diag(spread))))
+    allowed = tol**2 * jnp.append(variances, jnp.sum(jnp.abs(diagonal(spread))))
     distance = jnp.sqrt(jnp.max(jnp.where(squares <= allowed, 0, squares / allowed)))
     # A residual that is all slope tends to a root. Strong curvature then means that the root is
     # at infinity or is a double one, however wide the standard errors have grown.

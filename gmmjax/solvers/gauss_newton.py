@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from gmmjax.base.arrays import choose, epsilon, safe_divide, when
-from gmmjax.base.linalg import orthonormalize, sandwich, times, whiten
+from gmmjax.base.linalg import identity, orthonormalize, sandwich, times, whiten
 from gmmjax.solvers.problem import Point, Problem, Progress, require_limits, rounding, tolerance
 
 # After this many slow steps in a row, the curvature that Gauss-Newton ignores is worth its cost.
@@ -81,11 +81,11 @@ class GaussNewton:
 def _propose(problem: Problem, progress: Progress) -> _Step:
     point, curvature, damping = progress.point, progress.curvature, progress.memory
     ridge = jnp.sqrt(damping.amount * damping.scale) * ~problem.held(point)
-    basis = orthonormalize(jnp.vstack([problem.free_jacobian(point), jnp.diag(ridge)]))
+    basis = orthonormalize(jnp.vstack([problem.free_jacobian(point), ridge * identity(len(ridge))]))
     slope = times(basis.vectors[:, : len(point.residual)], point.residual)
 
     def with_curvature(plain: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        white, convex = whiten(jnp.eye(len(slope)) + sandwich(basis.transform.T, curvature))
+        white, convex = whiten(identity(len(slope)) + sandwich(basis.transform.T, curvature))
         return choose(convex, (times(white.T, times(white, slope)), curvature), plain)
 
     direction, used = when(

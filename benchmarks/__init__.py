@@ -1,0 +1,1 @@
+"""Speed, scale, coverage and robustness, each measured against something independent."""
