@@ -22,12 +22,14 @@ def times(a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.sum(a * b, axis=-1) if b.ndim == 1 else jnp.sum(a[..., None] * b, axis=-2)
 
 
+def is_narrow(a: jax.Array, b: jax.Array) -> bool:
+    return max(len(a), len(b)) <= _FEW_VECTORS
+
+
 def inner(a: jax.Array, b: jax.Array) -> jax.Array:
     """a @ b.T for (p, n) and (q, n). XLA's matrix-vector code is the faster one for small p."""
     chex.assert_rank([a, b], 2)
-    if len(a) > _FEW_VECTORS or len(b) > _FEW_VECTORS:
-        return a @ b.T
-    return jnp.stack([b @ row for row in a])
+    return jnp.stack([b @ row for row in a]) if is_narrow(a, b) else a @ b.T
 
 
 def row_sums(rows: jax.Array) -> jax.Array:

@@ -22,6 +22,11 @@ def core_count() -> int:
     return os.cpu_count() or 1
 
 
+def power_of_two(most: float) -> int:
+    """The largest that is at most `most`, and at least one."""
+    return 1 << max(int(most).bit_length() - 1, 0)
+
+
 def memory_limit() -> int:
     """The least of physical memory, the container's limit and the process's own, in bytes."""
     limits = []

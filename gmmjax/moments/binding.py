@@ -10,15 +10,11 @@ import jax.numpy as jnp
 from gmmjax.inputs.sample import Sample
 from gmmjax.moments import modes
 from gmmjax.moments.analysis import is_affine, primitive_names
+from gmmjax.moments.blocks import block_rows, in_blocks
 from gmmjax.moments.hoisting import Split, split
 from gmmjax.moments.kernel import Block, Kernel, scaled
 from gmmjax.moments.program import Program
 from gmmjax.moments.rows import cluster_codes, fill, screen
-
-# A pass over more numbers than this goes through blocks of rows that stay in the cache.
-_WHOLE_PASS = 1 << 21
-_BLOCK = 1 << 17
-_LEAST_ROWS = 64
 
 
 def call_part(program: Program, name: str, sample: Sample, columns: dict[int, Any]) -> list[Any]:
@@ -50,38 +46,6 @@ def _row_function(program: Program, plan: Split, shared: dict[int, Any], example
         if mode := modes.only_mode(flat, example, *shared.values(), *features):
             function = modes.in_both_modes(flat, mode)
     return lambda theta, features: function(theta, *shared.values(), *features)
-
-
-def _block_rows(program: Program, parameters: int) -> int | None:
-    """How many rows to take at a time, or None for all at once."""
-    size = len(program.names)
-    width = size + parameters if "instruments" in program.parts else size * (1 + parameters)
-    if not program.per_row or program.rows * width <= _WHOLE_PASS:
-        return None
-    return min(max(_BLOCK // width, _LEAST_ROWS), program.rows)
-
-
-def _in_blocks(arrays: Any, load: Callable[[Any], Block], rows: int, length: int) -> Any:
-    """A function that sums over blocks. The last one overlaps its neighbour, at count zero."""
-
-    def total(summand: Callable[[Block], Any]) -> Any:
-        @jax.checkpoint
-        def of_block(first: jax.Array) -> Any:
-            start = jnp.minimum(first, rows - length)
-            block = load(
-                jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, length), arrays)
-            )
-            fresh = (start + jnp.arange(length) >= first).astype(float)
-            return summand(block._replace(counts=scaled(fresh, block.counts)))
-
-        def add(sums: Any, first: jax.Array) -> tuple[Any, None]:
-            return jax.tree.map(jnp.add, sums, of_block(first)), None
-
-        firsts = jnp.arange(0, rows, length)
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_block, firsts[0]))
-        return jax.lax.scan(add, zeros, firsts)[0]
-
-    return total
 
 
 def usable_columns(program: Program, sample: Sample, theta: jax.Array) -> tuple[Any, Any, Any]:
@@ -118,7 +82,7 @@ def bind(program: Program, sample: Sample, theta: jax.Array) -> Kernel:
     if sample.draw is not None:
         counts = scaled(sample.draw.counts, counts)
 
-    length = _block_rows(program, len(theta))
+    length = block_rows(program, len(theta))
     inputs = part.shared_inputs(sample.key, sample.args, sample.closed_over["moments"])
     row_inputs = part.data_inputs(columns) if program.per_row else {}
     width = sum(column.size for column in columns.values()) / rows
@@ -144,7 +108,7 @@ def bind(program: Program, sample: Sample, theta: jax.Array) -> Kernel:
         function=_row_function(program, plan, shared, theta),
         per_row=program.per_row,
         whole=lambda: block or load(arrays),
-        total=_in_blocks(arrays, load, rows, length) if length else lambda summand: summand(block),
+        total=in_blocks(arrays, load, rows, length) if length else lambda summand: summand(block),
         nobs=nobs,
         size=len(program.names),
         present=None if present is None else present.astype(float),

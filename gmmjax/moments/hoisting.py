@@ -7,7 +7,7 @@ from typing import Any
 from gmmjax.moments.graph import Graph, Op, needed_ops
 
 # Cheaper to redo than to read back from memory.
-_FREE = frozenset(["broadcast_in_dim", "iota", "reshape", "squeeze", "convert_element_type"])
+_FREE = frozenset(["broadcast_in_dim", "iota", "reshape", "squeeze", "convert_element_type", "neg"])
 _SHARED_BUDGET = 1 << 24
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from gmmjax.base.arrays import all_finite, when
-from gmmjax.base.linalg import identity, inner, row_sums
+from gmmjax.base.linalg import identity, inner, is_narrow, row_sums
 from gmmjax.inputs.sample import Draw
 
 T = TypeVar("T")
@@ -129,7 +129,12 @@ class Kernel:
             if block.instruments is None:
                 return _forward(lambda theta: _sums(self.values(theta, block), block), theta)
             values, slopes = self._slopes(theta, block)
-            return _sums(values, block), _sums(slopes.reshape(-1, values.shape[-1]), block)
+            slopes = slopes.reshape(-1, values.shape[-1])
+            if is_narrow(slopes, block.instruments):
+                return _sums(values, block), _sums(slopes, block)
+            both = _sums(jnp.concatenate([values, slopes]), block)
+            both = both.reshape(1 + len(theta), -1)
+            return both[0], both[1:]
 
         total, slopes = self.total(sums)
         jacobian = slopes.reshape(len(theta), -1).T / self.nobs
@@ -148,9 +153,14 @@ class Kernel:
             if len(theta) > _FEW_PARAMETERS:
                 slope = jax.grad(lambda t: jnp.sum(loading * self.values(t, block)))
                 return _forward(slope, theta)[1]
-            bends = _forward(lambda t: _forward(lambda t: self.values(t, block), t)[1], theta)[1]
-            loading = jnp.broadcast_to(loading, bends.shape[2:]).ravel()
-            return (bends.reshape(len(theta) ** 2, -1) @ loading).reshape(bends.shape[:2])
+            axes, places = identity(len(theta)), range(len(theta))
+
+            def bend(i: int, j: int) -> jax.Array:
+                values = _along(_along(lambda t: self.values(t, block), axes[i]), axes[j])(theta)
+                return row_sums((loading * values).reshape(1, -1))[0]
+
+            upper = {(i, j): bend(i, j) for i in places for j in places if i <= j}
+            return jnp.array([[upper[min(i, j), max(i, j)] for j in places] for i in places])
 
         return jnp.asarray(self.total(of_block) / self.nobs)
 
@@ -192,6 +202,12 @@ def _sums(values: jax.Array, block: Block) -> jax.Array:
     if block.instruments is None:
         return row_sums(values)
     return inner(values, block.instruments).ravel()
+
+
+def _along(
+    function: Callable[[jax.Array], jax.Array], direction: Any
+) -> Callable[[jax.Array], jax.Array]:
+    return lambda x: jax.jvp(function, (x,), (direction,))[1]
 
 
 def _forward(

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 
 from gmmjax.base.arrays import all_finite
-from gmmjax.base.linalg import row_sums
 from gmmjax.inputs.sample import Observations
 from gmmjax.moments.program import Program
 
@@ -31,7 +30,8 @@ def screen(observations: Observations, program: Program) -> Screened:
     known = [_labelled(column, program.coded_labels) for column in labels]
     if weights is None and not program.drop_missing:
         # A sum is finite if its terms are, short of sizes that no moment could square.
-        sums = [row_sums(c.T) for leaf, c in columns.items() if leaf not in program.raw_instruments]
+        unchecked = [c for leaf, c in columns.items() if leaf not in program.raw_instruments]
+        sums = [jnp.tensordot(jnp.ones(len(column)), column, 1) for column in unchecked]
         return Screened(None, all_finite(*sums) & jnp.all(jnp.array(known)))
     complete = jnp.all(jnp.array([_finite_rows(column) for column in columns.values()]), axis=0)
     for mask in known if weights is None else [*known, jnp.isfinite(weights)]:

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from gmmjax.base.memory import core_count, memory_limit
+from gmmjax.base.memory import core_count, memory_limit, power_of_two
 
 _CPU_LANES = 32
 _CPU_CACHE_BYTES = 1 << 20
@@ -23,13 +23,9 @@ class Schedule(NamedTuple):
         return self._replace(lanes=lanes, chunk=chunk)
 
 
-def _power_of_two(most: float) -> int:
-    return 1 << max(int(most).bit_length() - 1, 0)
-
-
 def narrow(footprint: int, devices: list[Any], size: int) -> Schedule:
     """For a CPU: lanes that stay in the cache together, and a thread for each core."""
-    lanes = min(_power_of_two(_CPU_CACHE_BYTES / footprint), _CPU_LANES)
+    lanes = min(power_of_two(_CPU_CACHE_BYTES / footprint), _CPU_LANES)
     affordable = max(memory_limit() // (2 * LIVE_COPIES * footprint * lanes), 1)
     threads = min(max(core_count(), len(devices)), affordable)
     return Schedule(lanes, lanes * _GROUPS_IN_A_CHUNK, threads, two_passes=False)
@@ -39,7 +35,7 @@ def wide(footprint: int, devices: list[Any], size: int) -> Schedule:
     """For an accelerator: one vmap as wide as half of its memory allows."""
     memory = (devices[0].memory_stats() or {}).get("bytes_limit", memory_limit())
     share = 2 * -(-size // len(devices)) - 1
-    lanes = _power_of_two(min(memory / (2 * LIVE_COPIES * footprint), share, _WIDEST))
+    lanes = power_of_two(min(memory / (2 * LIVE_COPIES * footprint), share, _WIDEST))
     return Schedule(lanes, lanes, len(devices), two_passes=True)
 
 
@@ -49,4 +45,4 @@ def choose_schedule(
     schedule = (narrow if devices[0].platform == "cpu" else wide)(footprint, devices, size)
     if chunk_size is None:
         return schedule
-    return schedule.resized(min(chunk_size, max(2 * _power_of_two(size), schedule.chunk)))
+    return schedule.resized(min(chunk_size, max(2 * power_of_two(size), schedule.chunk)))
