@@ -48,7 +48,7 @@ def criterion(
     args: tuple[Any, ...] = (),
     ax: Any = None,
 ) -> Any:
-    """n·ḡ'Wḡ under the fit's W, over a grid of one or two parameters; the others stay at the estimate.
+    """n·ḡ'Wḡ under the fit's W, over a grid of one or two parameters; the rest stay at θ̂.
 
     >>> ax = gj.plot.criterion(model, data, fit, {"gamma": np.linspace(0, 1.2, 50)})
     """
@@ -165,10 +165,10 @@ def power(
     level: float = 0.95,
     ax: Any = None,
 ) -> Any:
-    """Rejection rates at 1 - ``level``, from ``{test: {value of the alternative: p-values or study}}``.
+    """Rejection rates at 1 - ``level``, from ``{test: {alternative: p-values or a study}}``.
 
     >>> u = np.random.default_rng(0).uniform(size=1000)
-    >>> ax = gj.plot.power({"a test": {shift: u ** (1 + shift) for shift in range(5)}}, name="shift")
+    >>> ax = gj.plot.power({"a test": {d: u ** (1 + d) for d in range(5)}}, name="shift")
     """
     require_level(level)
     ax = figures.axes(ax, name, "rejection rate")

@@ -49,8 +49,8 @@ def require_memory(size: float, what: str, remedy: str) -> None:
     limit = memory_limit() / 2
     if size > limit:
         raise InputError(
-            f"{what} would take {size / 1e9:,.1f} GB of memory; the limit is {limit / 1e9:,.1f} GB, "
-            f"half of what this process may use. {remedy}"
+            f"{what} would take {size / 1e9:,.1f} GB of memory; the limit is {limit / 1e9:,.1f} "
+            f"GB, half of what this process may use. {remedy}"
         )
 
 

@@ -85,8 +85,9 @@ class _Failure:
         if count > size or self.fit.conventions.rows is None:
             return None
         return (
-            f"There are {count} {unit} and {size} moments, and inverting their covariance takes more "
-            f'{unit} than moments. Use fewer moments, or method="one-step" with a fixed weight.'
+            f"There are {count} {unit} and {size} moments, and inverting their covariance takes "
+            f'more {unit} than moments. Use fewer moments, or method="one-step" with a fixed '
+            "weight."
         )
 
     def weight(self) -> str:
@@ -126,8 +127,9 @@ class _Failure:
             )
         if not np.isfinite(cov).all():
             return (
-                f"The covariance S of the moments is not finite at {self.where}. Rescale the moments; "
-                "if they have a unit root, use HAC without prewhitening and with fixed lags."
+                f"The covariance S of the moments is not finite at {self.where}. Rescale the "
+                "moments; if they have a unit root, use HAC without prewhitening and with fixed "
+                "lags."
             )
         whitened = found.white @ found.jacobian
         size = np.abs(whitened).max(axis=0)
@@ -138,8 +140,8 @@ class _Failure:
             return (
                 f"The model fits the data exactly at {self.where}: no moment has any variance, so "
                 "there is no efficient weight and no standard error. The estimate is in the "
-                "exception's .fit.first_step. Check for noise-free data, an identity, or an outcome "
-                "that the regressors predict perfectly."
+                "exception's .fit.first_step. Check for noise-free data, an identity, or an "
+                "outcome that the regressors predict perfectly."
             )
         values = np.linalg.eigvalsh(_correlations(cov))
         if values[0] < -(epsilon() ** 0.5) and not silent.any():
@@ -149,15 +151,15 @@ class _Failure:
         if silent.any():
             return (
                 f"Moment {named(self.moments, silent)} has no variance at {self.where}, so S is "
-                "singular. A dummy that is 1 in a single row or cluster does this, as does a moment "
-                "that reads no data. Remove it, with its parameter if it has one; fit.delta gives "
-                "functions of the parameters."
+                "singular. A dummy that is 1 in a single row or cluster does this, as does a "
+                "moment that reads no data. Remove it, with its parameter if it has one; "
+                "fit.delta gives functions of the parameters."
             )
         if values[0] > epsilon() ** 0.7:
             return (
                 f"The covariance of the estimates is not positive at {self.where}. Use "
-                'vcov="sandwich"; with small_sample, there must be more rows than parameters and at '
-                "least two clusters."
+                'vcov="sandwich"; with small_sample, there must be more rows than parameters and '
+                "at least two clusters."
             )
         which = named(self.moments, _dependent_columns(_correlations(cov), epsilon() ** 0.7))
         return (
@@ -189,10 +191,11 @@ class _Failure:
         values = np.linalg.svd(balanced, compute_uv=False)
         if values[-1] > epsilon() ** 0.4 * values[0] and not self.found.stages:
             return (
-                f"Under the first weight the parameters are not identified at {self.where}, though "
-                f"they are under another. The moments' standard deviations run from {spread.min():.2g} "
-                f"to {spread.max():.2g}: put them on one scale, use gj.Instrumented with its 2SLS "
-                "weight, or give a weight that does not ignore some of them."
+                f"Under the first weight the parameters are not identified at {self.where}, "
+                "though they are under another. The moments' standard deviations run from "
+                f"{spread.min():.2g} to {spread.max():.2g}: put them on one scale, use "
+                "gj.Instrumented with its 2SLS weight, or give a weight that does not ignore "
+                "some of them."
             )
         which = named(self.names, _dependent_columns(balanced, epsilon() ** 0.7))
         return (
@@ -206,17 +209,19 @@ class _Failure:
         which, part = named(self.names, flat), self.plan.program.parts["moments"]
         if (self.found.x != self.start)[flat].any():
             return (
-                f"Parameter {which} ran off to where the moments no longer depend on it ({self.where}). "
-                "Perhaps no finite value satisfies the moments: check their signs, and whether a "
-                "regressor predicts the outcome perfectly. Otherwise try another start, or bounds."
+                f"Parameter {which} ran off to where the moments no longer depend on it "
+                f"({self.where}). Perhaps no finite value satisfies the moments: check their "
+                "signs, and whether a regressor predicts the outcome perfectly. Otherwise try "
+                "another start, or bounds."
             )
         # Moves of every size, since the units of the parameters are unknown.
         moves = np.outer([s * 10.0**e for e in range(-8, 9) for s in (-1, 1)] + [0], flat)
         means = self._with_kernel(lambda kernel: jax.lax.map(kernel.mean, self.found.x + moves))
         if (means == means[-1]).all():
             return (
-                f"The moments do not depend on parameter {which} at {self.where}. Remove it, check its "
-                "spelling, or hold it with fixed=. If it is multiplied by a zero, start elsewhere."
+                f"The moments do not depend on parameter {which} at {self.where}. Remove it, "
+                "check its spelling, or hold it with fixed=. If it is multiplied by a zero, "
+                "start elsewhere."
             )
         if may_jump(part.graph, part.theta):
             return (
@@ -234,40 +239,45 @@ class _Failure:
     def steps(self) -> str:
         return (
             f"The solver did not converge in {self.plan.solver.max_steps} steps; it stopped "
-            f"{self._journey()}. If a parameter is running off, the criterion may have no minimum: "
-            "try another start, or bounds. Otherwise raise max_steps in gj.GaussNewton or gj.Optax, "
-            "or the optimiser's learning rate."
+            f"{self._journey()}. If a parameter is running off, the criterion may have no "
+            "minimum: try another start, or bounds. Otherwise raise max_steps in gj.GaussNewton "
+            "or gj.Optax, or the optimiser's learning rate."
         )
 
     def stall(self) -> str:
         return (
-            f"The solver did not converge: it could go no further {self._journey()}, and that is not "
-            "a verified minimum. A parameter may be running off because no finite value satisfies "
-            "the moments, or the point may be a kink, the edge of the moments' domain, or a place "
-            "where they stop depending on a parameter. Try other starts (gj.multistart) or bounds."
+            f"The solver did not converge: it could go no further {self._journey()}, and that is "
+            "not a verified minimum. A parameter may be running off because no finite value "
+            "satisfies the moments, or the point may be a kink, the edge of the moments' domain, "
+            "or a place where they stop depending on a parameter. Try other starts "
+            "(gj.multistart) or bounds."
         )
 
     def saddle(self) -> str:
         return (
-            f"The solver stopped {self._journey()}, where the gradient is zero but the criterion has "
-            "a saddle point, a maximum or a flat direction. Start elsewhere."
+            f"The solver stopped {self._journey()}, where the gradient is zero but the criterion "
+            "has a saddle point, a maximum or a flat direction. Start elsewhere."
         )
 
     def cycle(self) -> str:
         return (
-            f"Iterated GMM does not settle: after {self.found.stages} updates of the weight it still "
-            f'cycles or drifts, last at {self.where}. Use method="cue" or "two-step", or a simpler S.'
+            f"Iterated GMM does not settle: after {self.found.stages} updates of the weight it "
+            f'still cycles or drifts, last at {self.where}. Use method="cue" or "two-step", or a '
+            "simpler S."
         )
 
     def hull(self) -> str:
         return (
-            f"Zero is outside the convex hull of the moments at the two-step estimate ({self.where}), "
-            "so no probabilities on the observations satisfy them. The model is far from the data, or "
-            f'{self.fit.nobs} rows are too few for {len(self.moments)} moments. Use method="cue" or '
-            '"two-step", or fewer moments.'
+            "Zero is outside the convex hull of the moments at the two-step estimate "
+            f"({self.where}), so no probabilities on the observations satisfy them. The model is "
+            f"far from the data, or {self.fit.nobs} rows are too few for {len(self.moments)} "
+            'moments. Use method="cue" or "two-step", or fewer moments.'
         )
 
     def jumps(self) -> str:
         jumping = self._with_kernel(lambda kernel: jumping_parameters(kernel, self.found))
         which = named(self.names, jumping) or listing(self.names)
-        return f"The moments jump as {which} moves near {self.where}, unseen by their derivative. {_SMOOTH}"
+        return (
+            f"The moments jump as {which} moves near {self.where}, unseen by their derivative. "
+            f"{_SMOOTH}"
+        )

@@ -190,9 +190,10 @@ class Fit(Estimates):
         notes = []
         if bound := [name for name, on in zip(self.names, flat(self.on_bound), strict=True) if on]:
             notes.append(
-                f"On a bound: {listing(bound)}. The estimate is then not asymptotically normal, so "
-                "the standard errors, intervals and J test, computed as if it were interior, do not "
-                "hold. To infer given the bound, fix the parameter there; s_test stays valid."
+                f"On a bound: {listing(bound)}. The estimate is then not asymptotically normal, "
+                "so the standard errors, intervals and J test, computed as if it were interior, "
+                "do not hold. To infer given the bound, fix the parameter there; s_test stays "
+                "valid."
             )
         if self.conventions.method == "one-step" and self.conventions.vcov == "weight":
             notes.append("These standard errors hold only if W = inv(S).")
@@ -227,8 +228,8 @@ def require_converged(fit: Any, what: str) -> None:
     if not is_traced(fit.status) and not fit.converged:
         status = Status(int(fit.status))
         raise FailedFitError(
-            f"{what} needs a converged fit, and this one failed ({status.name}): {MEANING[status]}. "
-            "Fit with throw=True for the details.",
+            f"{what} needs a converged fit, and this one failed ({status.name}): "
+            f"{MEANING[status]}. Fit with throw=True for the details.",
             fit,
         )
 

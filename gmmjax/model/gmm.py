@@ -44,7 +44,7 @@ class GMM:
     solver
         `GaussNewton`, an optax optimiser, or `Optax`.
     bounds
-        ``(lower, upper)``, each shaped like ``theta``. None, ±inf or an absent key leaves a side open.
+        ``(lower, upper)``, each shaped like ``theta``. None, ±inf or no key leaves a side open.
     fixed
         Names of parameters to hold at their values in ``start``.
     obs_weights

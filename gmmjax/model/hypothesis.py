@@ -149,7 +149,7 @@ def flat(tree: Tree) -> Any:
 class Delta(Estimates):
     """A function f of the parameters, with the covariance FVF' for F = ∂f/∂θ'.
 
-    ``value`` and ``std_errors`` are shaped like the function's result; ``vcov`` is in its flat order.
+    ``value`` and ``std_errors`` are shaped like f's result; ``vcov`` is in its flat order.
     """
 
     value: Tree

@@ -56,8 +56,9 @@ class Identification(Tabulated):
             rank = f"{self.kleibergen_paap._result()}; F = {fixed(self.kleibergen_paap_f, 2)}"
             facts.append(("Kleibergen-Paap", rank))
         note = (
-            "The singular values are those of the whitened Jacobian with columns of length one. They "
-            "describe the estimate and test nothing: gj.confidence_set is valid however weak it is."
+            "The singular values are those of the whitened Jacobian with columns of length one. "
+            "They describe the estimate and test nothing: gj.confidence_set is valid however "
+            "weak it is."
         )
         return Summary(Table("Identification", header, rows, facts, [note]))
 

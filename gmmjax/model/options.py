@@ -146,7 +146,8 @@ def _conflicts(model: Any, cov: Covariance) -> list[tuple[bool, str]]:
                 independent or (isinstance(cov, HAC) and method == "one-step" and constant_weight)
             ),
             'vcov="misspecified" takes gj.Robust() or a one-way gj.Cluster, and gj.HAC only with '
-            'method="one-step" and a fixed weight ("identity" or a matrix). Otherwise use "sandwich".',
+            'method="one-step" and a fixed weight ("identity" or a matrix). Otherwise use '
+            '"sandwich".',
         ),
         (
             misspecified and callable(model.weight) and method in ("one-step", "two-step"),

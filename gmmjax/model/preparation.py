@@ -145,8 +145,9 @@ def require_identified(prepared: Prepared) -> None:
     moments, parameters = len(prepared.plan.program.names), len(prepared.plan.free)
     if moments < parameters:
         raise InputError(
-            f"The model has {parameters} parameters but only {moments} moment{'s' * (moments > 1)}, "
-            "so it is not identified. Add moments or instruments, or hold parameters with fixed=."
+            f"The model has {parameters} parameters but only {moments} "
+            f"moment{'s' * (moments > 1)}, so it is not identified. Add moments or instruments, "
+            "or hold parameters with fixed=."
         )
 
 
@@ -158,9 +159,9 @@ def require_columns(leaves: list[int], program: Program, signature: Signature) -
     for leaf in leaves:
         if schema.shapes[leaf] != (program.rows,):
             raise InputError(
-                f"{schema.names[leaf]!r} must hold one value for each of the {program.rows} rows of "
-                f"the moments; its shape is {schema.shapes[leaf]}. A Vectorized function must then "
-                "return every row: make its lags with gj.add_lags instead."
+                f"{schema.names[leaf]!r} must hold one value for each of the {program.rows} rows "
+                f"of the moments; its shape is {schema.shapes[leaf]}. A Vectorized function must "
+                "then return every row: make its lags with gj.add_lags instead."
             )
 
 

@@ -125,7 +125,8 @@ def c_test(
             doubted.add(int(item) % len(names))
         else:
             raise InputError(
-                f"suspect takes the moments' names or their indices, 0 to {len(names) - 1}; got {item!r}."
+                f"suspect takes the moments' names or their indices, 0 to {len(names) - 1}; got "
+                f"{item!r}."
             )
     trusted = np.array([i for i in range(len(names)) if i not in doubted])
     if not doubted:

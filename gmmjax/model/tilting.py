@@ -21,7 +21,7 @@ from gmmjax.report.tables import Summary, Table, Tabulated, number
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Tilting(Tabulated):
-    """The implied ``probabilities`` (n,), the ``multipliers`` λ (l,), ``lr_test`` and ``lm_test``."""
+    """The ``probabilities`` (n,), the ``multipliers`` λ (l,), ``lr_test`` and ``lm_test``."""
 
     probabilities: Any
     multipliers: Any

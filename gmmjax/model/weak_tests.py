@@ -74,9 +74,10 @@ def _test(test: str, model: GMM, data: Any, theta: Tree, args: Any) -> Test:
             raise InputError(explain_start(call, derivative=False).replace("the start", "theta"))
         derivative = "" if test == "s" else ", or the derivative of the moments lacks full rank"
         raise InputError(
-            f"There is no {name} test at {point(call.prepared.estimator.layout.names, call.theta)}: "
-            f"S is not positive definite there{derivative}. Remove moments that repeat others or "
-            "have no variance; model.fit from this start names them."
+            f"There is no {name} test at "
+            f"{point(call.prepared.estimator.layout.names, call.theta)}: S is not positive "
+            f"definite there{derivative}. Remove moments that repeat others or have no variance; "
+            "model.fit from this start names them."
         )
     df = degrees_of_freedom(test, len(plan.program.names), len(tested), 0)
     return Test(outcome.statistic, df, name, simulated_pvalue=outcome.pvalue)

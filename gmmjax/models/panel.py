@@ -180,8 +180,8 @@ def _first_weight(found: Design) -> tuple[list[int], np.ndarray]:
         )
     if size > units:
         warnings.warn(
-            f"The {size} instruments outnumber the {units} units, so S is singular and the estimate "
-            "overfits. Limit the lags with instruments=, or use collapse=True.",
+            f"The {size} instruments outnumber the {units} units, so S is singular and the "
+            "estimate overfits. Limit the lags with instruments=, or use collapse=True.",
             stacklevel=3,
         )
     root = np.linalg.solve(np.linalg.cholesky(gram[np.ix_(kept, kept)]), np.eye(len(kept)))

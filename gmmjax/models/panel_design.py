@@ -107,8 +107,8 @@ def design(
     )
     if not seen[:, : len(differenced)].any():
         raise InputError(
-            f"There are too few periods: with {deepest} lags a unit needs {deepest + 2} complete ones "
-            f"in a row, and none of the units has that in these {total}. Use fewer lags."
+            f"There are too few periods: with {deepest} lags a unit needs {deepest + 2} complete "
+            f"ones in a row, and none of the units has that in these {total}. Use fewer lags."
         )
 
     def equations(in_changes: Any, in_levels: Any) -> np.ndarray:

@@ -49,7 +49,7 @@ def _row_function(program: Program, plan: Split, shared: dict[int, Any], example
 
 
 def usable_columns(program: Program, sample: Sample, theta: jax.Array) -> tuple[Any, Any, Any]:
-    """The columns made safe to evaluate, the mask of the rows that count, and the data's verdict."""
+    """The columns made safe to evaluate, the mask of the rows that count, and a verdict."""
     columns = sample.observations.columns
     present, valid = screen(sample.observations, program)
     if present is None:

@@ -1,4 +1,4 @@
-"""The block length of Politis and White (2004), as corrected by Patton, Politis and White (2009)."""
+"""The block length of Politis and White (2004), corrected by Patton, Politis and White (2009)."""
 
 import math
 

@@ -155,8 +155,8 @@ def _simulator(call: Call, fit: Fit, scheme: Any) -> tuple[Callable[..., Tree], 
         return _normal_targets, (np.asarray(targets) - np.asarray(fit.moments), fit.moment_cov)
     if not isinstance(scheme, Parametric):
         raise InputError(
-            "MinimumDistance has no observations to resample. Leave scheme out, for normal draws of "
-            "the targets, or use gj.Parametric(simulate)."
+            "MinimumDistance has no observations to resample. Leave scheme out, for normal draws "
+            "of the targets, or use gj.Parametric(simulate)."
         )
     try:
         inspect.signature(scheme.simulate).bind(None)

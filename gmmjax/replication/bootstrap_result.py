@@ -50,7 +50,7 @@ class Bootstrap(Replications):
 
     @property
     def j_pvalue(self) -> float:
-        """(1 + #{J* ≥ J}) / (1 + B); NaN if there is no J test, or draws need not satisfy the moments."""
+        """(1 + #{J* ≥ J}) / (1 + B); NaN without a J test, or without recentring."""
         draws, observed = self.j_test.statistic, self.fit.j_test.statistic
         draws = draws[np.isfinite(draws)]
         under_null = self.recentered or self.scheme == "parametric"
@@ -93,7 +93,7 @@ class Bootstrap(Replications):
 
     def summary(self, level: float = 0.95, method: str = "studentized") -> Summary:  # type: ignore[override]
         """The estimates with their bootstrap spread, intervals and p-values."""
-        title = f"Bootstrap of {self.conventions.title[0].lower()}{self.conventions.title[1:]}: {len(self):,} draws"
+        title = f"{self.conventions.title}: {len(self):,} bootstrap draws"
         if self.converged.sum() < 2:
             return self._without_figures(title)
         header = [
@@ -143,13 +143,15 @@ class Bootstrap(Replications):
             if np.isnan(self.j_pvalue)
             else f"= {self.j_pvalue:.4f}"
         )
-        return f"J = {number(test.statistic, 6)}; bootstrap p {p}; asymptotic p = {fixed(test.pvalue, 4)}"
+        asymptotic = fixed(test.pvalue, 4)
+        return f"J = {number(test.statistic, 6)}; bootstrap p {p}; asymptotic p = {asymptotic}"
 
     def _warnings(self, level: float) -> list[str]:
         notes = []
         if np.mean(~self.converged) > _MANY_FAILURES:
             notes.append(
-                "Many draws failed. The rest are not a random sample, so treat these figures with care."
+                "Many draws failed. The rest are not a random sample, so treat these figures "
+                "with care."
             )
         if (self.converged.sum() + 1) * (1 - level) < 2 - 1e-9:
             notes.append("There are too few draws for this level: the intervals are too short.")

@@ -79,7 +79,8 @@ class Checkpoint:
                 old[indices], new, rtol=0, atol=slack * size + epsilon(), equal_nan=True
             ):
                 raise self._foreign(
-                    "its replications differ when recomputed, so the model, simulator or statistic changed"
+                    "its replications differ when recomputed, so the model, simulator or "
+                    "statistic changed"
                 )
 
     def _foreign(self, reason: str) -> InputError:

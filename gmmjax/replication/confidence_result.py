@@ -64,7 +64,8 @@ class ConfidenceSet(Tabulated):
             rows.append([name, *map(number, (*ends, values.min(), values.max())), str(len(values))])
             open_ended += [name] if reached[0] or reached[-1] else []
         law = "conditional critical values" if self.test == "clr" else f"chi2({self.df})"
-        counts = f"{accepted.sum():,} accepted, {np.sum(~accepted & ~failed):,} rejected, {failed.sum():,} failed"
+        rejected = np.sum(~accepted & ~failed)
+        counts = f"{accepted.sum():,} accepted, {rejected:,} rejected, {failed.sum():,} failed"
         facts = [
             ("Test", f"{self.test.upper()}, {law}"),
             ("Points", counts),

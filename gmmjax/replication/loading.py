@@ -31,7 +31,8 @@ def load(path: storage.PathLike, like: Tree = None) -> Any:
     layout = Layout.of(as_parameters(like, "like"))
     if list(layout.names) != result.names:
         raise InputError(
-            f"like has the parameters {listing(layout.names)}; the file has {listing(result.names)}."
+            f"like has the parameters {listing(layout.names)}; the file has "
+            f"{listing(result.names)}."
         )
     return _restructured(result, layout.structure)
 

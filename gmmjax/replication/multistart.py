@@ -54,7 +54,8 @@ class MultiStart(Replications):
 
     def summary(self) -> Summary:  # type: ignore[override]
         """A row for each distinct minimum, best first."""
-        title = f"{self.conventions.title} from {len(self):,} starts: {len(self.minima)} distinct minima"
+        found = f"{len(self.minima)} distinct {'minimum' if len(self.minima) == 1 else 'minima'}"
+        title = f"{self.conventions.title} from {len(self):,} starts: {found}"
         if not self.minima:
             return self._without_figures(title)
         ranked = "first-step criterion" if self.conventions.method == "two-step" else "criterion"

@@ -41,7 +41,8 @@ def default_scheme(cov: Any) -> Any:
         return Clusters(cov.keys[0])
     raise InputError(
         "Two-way clusters, KnownOmega and your own covariance imply no bootstrap scheme. Give "
-        "scheme=: gj.Rows(), gj.Clusters(groups), gj.Blocks(), gj.Multiplier() or gj.Parametric(simulate)."
+        "scheme=: gj.Rows(), gj.Clusters(groups), gj.Blocks(), gj.Multiplier() or "
+        "gj.Parametric(simulate)."
     )
 
 

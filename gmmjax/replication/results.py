@@ -149,7 +149,7 @@ class Replications(Tabulated):
     def _without_figures(self, title: str) -> Summary:
         note = "Too few replications converged for any figure."
         if not self.converged.any():
-            note = "Every replication failed. Fit one data set with model.fit to see the cause in full."
+            note = "Every replication failed. Fit one data set with model.fit to see why."
         return Summary(Table(title, (), (), self._count_facts(), [note]))
 
     def _count_facts(self) -> list[tuple[str, str]]:

@@ -169,7 +169,7 @@ def monte_carlo(
         ``simulate(key, *simulate_args)``: pure JAX that draws one data set. Replication i gets
         ``jax.random.fold_in(jax.random.key(seed), i)``, however the run is divided.
     simulate_args
-        Traced values, so new ones compile nothing. Pass shapes, such as n, by ``functools.partial``.
+        Traced values, so new ones compile nothing. Pass a shape by ``functools.partial``.
     statistic
         ``statistic(fit, data)``, in pure JAX: any pytree, kept for each fit in ``.statistics``.
     progress

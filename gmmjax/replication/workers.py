@@ -88,8 +88,8 @@ class Processes(Threads):
             code = cloudpickle.dumps((job.model, job.task))
         except (TypeError, pickle.PicklingError) as error:
             raise InputError(
-                f"The model or one of your functions cannot be sent to workers: {error}. Do not let "
-                "them close over open files, locks or connections."
+                f"The model or one of your functions cannot be sent to workers: {error}. Do not "
+                "let them close over open files, locks or connections."
             ) from error
         shapes = jax.tree.map(lambda stack: stack[:0], job.stack)
         bare = job._replace(
