@@ -1,0 +1,39 @@
+"""Settings for the tests, and the names that docstring examples may use."""
+
+import os
+from importlib.metadata import version
+
+# Compiling is most of the tests' time. The benchmarks and notebooks run the optimised code.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0"
+    + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10."),
+)
+os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import hypothesis
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gmmjax as gj
+from tests import common
+
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _example_names(request, doctest_namespace):
+    if isinstance(request.node, pytest.DoctestItem):
+        doctest_namespace.update(gj=gj, np=np, jax=jax, jnp=jnp, euler=common.EULER)
+        doctest_namespace.update(data=common.US, model=common.HAC_EULER, fit=common.us_fit())

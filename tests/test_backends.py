@@ -1,0 +1,88 @@
+"""CUDA lowering, float32, threads, and the life of compiled code."""
+
+import gc
+import re
+import weakref
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+import gmmjax as gj
+from benchmarks.workloads import START, exponential_error, exponential_sample
+from gmmjax.replication import engine, schedule
+from tests import study
+from tests.common import EULER, HAC_EULER, US, ZERO, close, iv_data, iv_model, numbers, two_step
+
+
+def assert_lowers_for_cuda(function, *inputs):
+    # Exporting fails on a host callback.
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*inputs).mlir_module()
+    assert "stablehlo.while" in text
+    assert all(target.startswith("cu") for target in re.findall(r"custom_call @([\w.]+)", text))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "iterated", "cov": gj.HAC(kernel="quadratic-spectral", prewhite=True)},
+        {"method": "cue", "cov": gj.Cluster("year"), "vcov": "misspecified"},
+        {"method": "et", "solver": optax.lbfgs()},
+    ],
+)
+def test_a_fit_lowers_for_cuda(options):
+    assert_lowers_for_cuda(lambda data: gj.GMM(EULER, **options).fit(data, START), US)
+
+
+@pytest.mark.parametrize("kind", [schedule.narrow, schedule.wide])
+def test_both_schedules_lower_for_cuda(kind, monkeypatch):
+    class LoweredError(Exception):
+        pass
+
+    def lower(self, plan, indices, items, hurry):
+        lanes = np.zeros((plan.chunk // plan.lanes, plan.lanes), np.int32)
+        inputs = self.engine.constants, self.job.shared, lanes, items, np.int32(1), hurry
+        assert_lowers_for_cuda(self.engine.chunk_function(), *inputs)
+        raise LoweredError
+
+    monkeypatch.setattr(schedule, "narrow", kind)
+    monkeypatch.setattr(engine.Machine, "_call", lower)
+    with pytest.raises(LoweredError):
+        study.run(100)
+
+
+def test_float32():
+    data, model = exponential_sample(500, 3, 5), gj.GMM(gj.Instrumented(exponential_error, "z"))
+    double = numbers(model.fit(data, np.zeros(3)))
+    with jax.enable_x64(False):
+        single = model.fit(data, np.zeros(3))
+        many = gj.fit_many(model, {k: v[None] for k, v in data.items()}, np.zeros(3))
+    assert single.params.dtype == many.params.dtype == np.float32
+    assert "float32" in single.summary()
+    for found in (numbers(single), numbers(many)[0]):
+        assert np.abs((found - double)[:3] / double[3:6]).max() < 2e-3
+        close(found[3:], double[3:], 2e-3)
+
+
+def test_float32_on_the_us_data_is_right_or_refused():
+    with jax.enable_x64(False):
+        fit = HAC_EULER.fit(US, START, throw=False)
+    assert not fit.converged or abs(float(fit.params["gamma"]) - 0.612896) < 0.01 * 0.265
+
+
+def test_threads_share_a_model_and_a_dropped_model_is_freed():
+    model, samples = gj.GMM(iv_model().moments), [iv_data(seed) for seed in range(16)]
+    backend = jax.devices()[0].client
+    gc.collect()
+    before = len(backend.live_executables())
+    with ThreadPoolExecutor(4) as pool:
+        fits = list(pool.map(model.fit, samples, [ZERO] * 16))
+    close(list(map(numbers, fits)), list(map(two_step, samples)))
+    assert len(backend.live_executables()) > before
+    reference = weakref.ref(model)
+    del model
+    gc.collect()
+    assert reference() is None
+    assert len(backend.live_executables()) <= before

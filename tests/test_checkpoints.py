@@ -1,0 +1,112 @@
+"""A run survives its process, and a checkpoint is never mistaken or spoiled."""
+
+import errno
+import os
+import shutil
+import time
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gmmjax as gj
+from gmmjax.replication import engine
+from tests import study
+from tests.common import ROOT, close, numbers, python, refused
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.npz"
+
+
+def test_resuming_with_more_or_fewer_replications(path):
+    assert study.run(100, checkpoint=path).resumed == 0
+    longer = study.run(checkpoint=path, chunk_size=64)
+    assert longer.resumed == 100
+    close(numbers(longer), numbers(study.run()), 1e-9)
+    assert study.run(50, checkpoint=path).resumed == 50
+    assert len(gj.load(path)["status"]) == 300
+
+
+def test_kill_9(path):
+    code = "import sys; from tests import study; study.run(10**7, checkpoint=sys.argv[1])"
+    child = python(code, path)
+    while not path.exists() and child.poll() is None:
+        time.sleep(0.01)
+    child.kill()
+    child.wait()
+    stored = len(gj.load(path)["status"])
+    resumed = study.run(stored + 500, checkpoint=path)
+    assert 0 < resumed.resumed == stored
+    close(numbers(resumed), numbers(study.run(stored + 500)), 1e-9)
+
+
+def test_ctrl_c_keeps_what_was_finished(path, monkeypatch):
+    run, started = engine.Machine.run, []
+
+    def interrupted(self, indices, items):
+        started.append(indices[0])
+        if indices[0] == 1024:
+            raise KeyboardInterrupt
+        return run(self, indices, items)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(engine.Machine, "run", interrupted)
+        study.run(10**6, checkpoint=path)
+    assert len(started) < 10 + 3 * os.cpu_count()
+    assert study.run(2000, checkpoint=path).resumed == 1024
+
+
+@pytest.mark.parametrize(
+    ("other", "phrase"),
+    [
+        ({"seed": 1}, "another seed (0, now 1)"),
+        ({"model": gj.GMM(study.MODEL.moments, method="one-step")}, "another method"),
+        ({"model": gj.GMM(lambda theta, x: x - jnp.exp(1.0001 * theta))}, "recomputed"),
+    ],
+)
+def test_another_run(path, other, phrase):
+    study.run(checkpoint=path)
+    before = path.read_bytes()
+    with refused("another run", phrase):
+        study.run(400, checkpoint=path, **other)
+    assert path.read_bytes() == before
+
+
+def test_other_data(path):
+    samples = np.random.default_rng(0).uniform(1, 2, (50, 30, 2))
+    gj.fit_many(study.MODEL, samples, 0.0, checkpoint=path)
+    assert gj.fit_many(study.MODEL, samples, 0.0, checkpoint=path).resumed == 50
+    samples[11, 0, 0] += 1e-9
+    with refused("another data"):
+        gj.fit_many(study.MODEL, samples, 0.0, checkpoint=path)
+
+
+def test_a_truncated_file(path):
+    study.run(checkpoint=path)
+    half = path.read_bytes()[:4000]
+    path.write_bytes(half)
+    with refused("truncated"):
+        study.run(checkpoint=path)
+    assert path.read_bytes() == half
+
+
+def test_a_full_disk(path, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    study.run(checkpoint=path)
+    before = path.read_bytes()
+    monkeypatch.setattr(os, "fsync", full)
+    with refused("No space left", "unchanged"):
+        study.run(900, checkpoint=path)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_checkpoint_of_version_1_resumes(path):
+    shutil.copy(ROOT / "tests" / "saved" / "v1-checkpoint.npz", path)
+    resumed = study.run(checkpoint=path)
+    assert resumed.resumed == 20
+    close(numbers(resumed), numbers(study.run()), 1e-9)

@@ -1,0 +1,106 @@
+"""The kernel, which hoists and rewrites, gives what the user's function gives."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
+
+import gmmjax as gj
+from gmmjax.model.call import open_call
+from gmmjax.moments.hoisting import split
+from tests.common import close
+
+
+@jax.custom_jvp
+def clipped(x):
+    return 2 * x
+
+
+clipped.defjvp(lambda x, t: (clipped(x[0]), 0.5 * t[0]))
+
+WRITINGS = {
+    "operator": lambda t, x: t[1] * x ** t[0],
+    "jnp.power": lambda t, x: jnp.power(x, -t[0]) + t[1],
+    "float_power": lambda t, x: jnp.float_power(x, t[0] * t[1]),
+    "lax.pow, nested": lambda t, x: jax.jit(jax.checkpoint(jax.lax.pow))(x, t[0]) * t[1],
+    "parameter as base": lambda t, x: t[0] ** x + t[1] ** t[0],
+    "both": lambda t, x: (x * t[1]) ** t[0],
+    "constant powers": lambda t, x: t[0] * x**3 + t[1] * jnp.abs(x) ** 0.5 + 2.0 ** t[0],
+    "where": lambda t, x: jnp.where(x > 0, jnp.where(x > 0, x, 1) ** t[0], t[1] * jnp.exp(x)),
+    "custom_jvp": lambda t, x: clipped(t[0] * jnp.sin(x)) + jax.nn.softplus(x) * t[1],
+    "cond": lambda t, x: jax.lax.cond(x > 1, lambda: t[0] * x, lambda: t[1] ** 2),
+}
+values = (
+    st.sampled_from([0.0, 1.0, -1.0, 2.0, -2.0, 3.0]) | st.floats(0.01, 4) | st.floats(-4, -0.01)
+)
+
+
+def call_for(function):
+    return open_call(gj.GMM(function), np.ones(1), np.ones(2), ())
+
+
+@functools.cache
+def both_paths(name):
+    call = call_for(WRITINGS[name])
+
+    def hoisted(theta, x):
+        observations = call.sample.observations._replace(columns={0: x[None]})
+        kernel = call.prepared.plan.kernel(call.sample._replace(observations=observations), theta)
+        mean, jacobian = kernel.linearize(theta)
+        return mean[0], jacobian[0]
+
+    def plain(theta, x):
+        return WRITINGS[name](theta, x), jax.jacfwd(WRITINGS[name])(theta, x)
+
+    return jax.jit(hoisted), jax.jit(plain)
+
+
+@pytest.mark.parametrize("name", WRITINGS)
+@given(values, values, values)
+@example(2.0, 1.0, 0.0)
+@example(0.0, 1.0, 0.0)
+@example(-1.0, 1.0, 0.0)
+@example(3.0, 1.0, -2.0)
+@example(0.5, 1.0, -2.0)
+def test_values_and_derivatives_at_any_base(name, a, b, x):
+    found, expected = (
+        np.hstack(path(np.array([a, b]), np.float64(x))) for path in both_paths(name)
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-14)
+
+
+def in_the_loop(function):
+    part = call_for(function).prepared.plan.program.parts["moments"]
+    plan = split(part.graph, part.theta, list(part.columns.values()), row_budget=20)
+    return [op.name for op in plan.for_theta]
+
+
+@pytest.mark.parametrize("name", ["operator", "jnp.power", "float_power", "lax.pow, nested"])
+def test_the_logarithm_leaves_the_loop(name):
+    assert "pow" in in_the_loop(WRITINGS[name])
+    assert "log" not in in_the_loop(WRITINGS[name])
+
+
+def test_what_would_be_large_is_not_stored():
+    def wide(count):
+        return lambda t, x: jnp.sum(jnp.cos(t[0] * jnp.sin(x * jnp.arange(count)))) - t[1]
+
+    assert "sin" not in in_the_loop(wide(5))
+    assert "sin" in in_the_loop(wide(5000))
+
+
+def test_closed_over_arrays_are_frozen_and_not_compiled_in():
+    def program_for(rows):
+        table = np.ones((rows, 10))
+        model = gj.GMM(lambda theta, x: x - theta * jnp.mean(table))
+        call = open_call(model, np.arange(5.0), 0.0, ())
+        table *= 2
+        return model, jax.jit(call.prepared.estimator).lower(call.sample, call.theta).as_text()
+
+    (_, small), (model, large) = program_for(100), program_for(200_000)
+    assert len(large) < 1.05 * len(small)
+    close(model.fit(np.arange(5.0), 0.0).params, 2)

@@ -1,0 +1,78 @@
+"""Answers from other programs, on data that the package may not ship."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gmmjax as gj
+from tests.common import ROOT, close, numbers
+
+FOLDER = ROOT.parent / "shared" / "reference"
+pytestmark = pytest.mark.skipif(not FOLDER.is_dir(), reason="needs the reference cases")
+
+
+def table(name):
+    return pd.read_csv(FOLDER / "data" / f"{name}.csv", float_precision="round_trip")
+
+
+def assert_matches(fit, case):
+    cases = {case["id"]: case["expect"] for case in json.loads((FOLDER / "cases.json").read_text())}
+    expect = cases[case]
+    estimates, errors = np.split(numbers(fit)[:-1], 2)
+    assert np.abs((estimates - expect["params"]) / errors).max() < 1e-4
+    close([*errors, fit.criterion], [*expect["std_errors"], expect["j_stat"]], 1e-4)
+
+
+def hall(theta, obs):
+    return theta[1] * obs["ewr"] * obs["consrat"] ** (theta[0] - 1) - 1
+
+
+HALL = gj.Instrumented(hall, ["consrat_l1", "consrat_l2", "ewr_l1", "ewr_l2"], constant=True)
+
+
+def test_where_other_programs_stop_at_the_start():
+    fit = gj.GMM(HALL, method="one-step", weight="identity").fit(table("hall"), [0.5, 0.5])
+    assert_matches(fit, "hall-onestep-identity")
+
+
+def documented_options(program):
+    """The options that the manual gives for a program's defaults."""
+    page = (ROOT / "docs" / "coming-from.md").read_text()
+    row = next(line for line in page.splitlines() if line.startswith(f"| {program} "))
+    return eval(f"dict({row.split('|')[-2].strip(' `')})", {"gj": gj})
+
+
+@pytest.mark.parametrize(
+    ("program", "case"),
+    [
+        ("R", "hall-twostep-qs-andrews-prewhite"),
+        ("gretl", "hall-twostep-bartlett"),
+        ("statsmodels", "hall-twostep-centred"),
+        ("linearmodels", "hall-twostep-2sls"),
+    ],
+)
+def test_the_manuals_options_reproduce_each_programs_defaults(program, case):
+    assert_matches(gj.GMM(HALL, **documented_options(program)).fit(table("hall"), [0.5, 0.5]), case)
+
+
+@pytest.mark.parametrize(
+    ("case", "options"),
+    [("onestep", {"method": "one-step"}), ("twostep", {"vcov": "weight"}), ("windmeijer", {})],
+)
+def test_arellano_and_bonds_employment_equation(case, options):
+    x = {"w": [0, 1], "k": 0, "ys": [0, 1]}
+    panel = gj.models.DynamicPanel(
+        table("empluk"), "n", x, unit="firm", time="year", lags=2, time_effects=True, **options
+    )
+    assert_matches(panel.fit(), f"empluk-{case}")
+
+
+def test_iterated_gmm_that_alternates_in_r():
+    def moments(theta, obs):
+        (mu, variance), x = theta, obs["x"]
+        return [mu - x, variance - (x - mu) ** 2, x**3 - mu * (mu**2 + 3 * variance)]
+
+    model = gj.GMM(moments, method="iterated", cov=gj.HAC(bandwidth=3, prewhite=True))
+    assert model.fit(table("normal"), [4.0, 3.0], throw=False).status == gj.Status.CYCLING
