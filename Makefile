@@ -33,7 +33,7 @@ docs: .venv/core .venv/docs
 	$(BIN)/mkdocs build --strict
 
 notebooks: .venv/test .venv/notebooks
-	$(BIN)/python scripts/run_notebooks.py
+	$(BIN)/python scripts/run_notebooks.py $(if $(WRITE),--write)
 
 clean:
 	rm -rf .venv .venv-* site dist

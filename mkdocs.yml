@@ -1,0 +1,50 @@
+site_name: gmmjax
+site_description: A differentiable engine for the generalized method of moments on JAX
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  palette: {primary: blue grey}
+  features: [content.code.copy, navigation.sections]
+validation:
+  anchors: warn
+  omitted_files: warn
+markdown_extensions:
+  - tables
+  - toc: {permalink: true}
+  - pymdownx.highlight
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            docstring_options: {warnings: false}
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - Quick start: index.md
+  - Guide:
+      - moments.md
+      - choosing.md
+      - many-fits.md
+      - inference.md
+      - other-estimators.md
+      - failures.md
+      - coming-from.md
+  - Look-up:
+      - formulas.md
+      - limits.md
+      - saved-format.md
+      - performance.md
+      - reference.md
+      - architecture.md
