@@ -3,10 +3,11 @@
 import os
 from importlib.metadata import version
 
-# Compiling is most of the tests' time. The benchmarks and notebooks run the optimised code.
+# Compiling is most of the tests' time.
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=0"
+    + " --xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
     + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10."),
 )
 os.environ["MPLBACKEND"] = "Agg"
@@ -19,6 +20,7 @@ import numpy as np
 import pytest
 
 import gmmjax as gj
+from gmmjax.base import compilation
 from tests import common
 
 hypothesis.settings.register_profile(
@@ -30,6 +32,12 @@ hypothesis.settings.register_profile(
     suppress_health_check=list(hypothesis.HealthCheck),
 )
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """Compile chunks as users get them, for a simulation that is long enough to repay it."""
+    monkeypatch.setitem(compilation._ONE_CORE, "xla_backend_optimization_level", 3)
 
 
 @pytest.fixture(autouse=True)

@@ -134,6 +134,7 @@ def test_the_block_length_approaches_the_optimum_for_an_ar1(stationary, constant
 
 
 @pytest.mark.parametrize("dependence", ["rows", "clusters", "blocks"])
+@pytest.mark.usefixtures("optimised")
 def test_coverage_size_and_power(dependence):
     found = bootstrap_study(dependence, samples=150, draws=99, n=200)
     assert min(found.coverage.values()) >= 0.89

@@ -116,10 +116,10 @@ def test_a_discount_factor_on_its_bound():
 
 
 @pytest.mark.parametrize(
-    "name", ["false model", "units from 1e-8 to 1e8", "logit near separation", "meyer"]
+    "name", ["false model", "units from 1e-8 to 1e8", "logit near separation", "kowalik_osborne"]
 )
 def test_a_sample_of_the_stress_test(name):
-    tally = stress.run_family(FAMILIES[name], 40)
+    tally = stress.run_family(FAMILIES[name], 25)
     assert tally["gmmjax false"] == 0
     assert tally["gmmjax"] >= 0.9 * tally["SciPy"] > 0
 

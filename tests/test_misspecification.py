@@ -11,10 +11,11 @@ from tests.common import IV, ZERO, close, iv_data, iv_model, robust, take
 
 
 @pytest.mark.parametrize("method", ["one-step", "two-step", "iterated", "cue"])
+@pytest.mark.usefixtures("optimised")
 def test_errors_match_the_spread_under_an_invalid_instrument(method):
     model = gj.GMM(designs.LINEAR_IV, method=method, vcov="misspecified")
     study = gj.monte_carlo(
-        model, designs.linear_iv, ZERO, reps=1500, seed=0, simulate_args=(0.3, 0.5)
+        model, designs.linear_iv, ZERO, reps=1500, seed=0, simulate_args=(0.6, 0.5)
     )
     assert study.converged.all()
     assert np.median(study.std_errors[:, 1]) == pytest.approx(study.params[:, 1].std(), rel=0.08)

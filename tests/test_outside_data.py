@@ -14,7 +14,7 @@ pytestmark = pytest.mark.skipif(not FOLDER.is_dir(), reason="needs the reference
 
 
 def table(name):
-    return pd.read_csv(FOLDER / "data" / f"{name}.csv", float_precision="round_trip")
+    return pd.read_csv(FOLDER / "data" / f"{name}.csv")
 
 
 def assert_matches(fit, case):

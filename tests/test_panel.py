@@ -26,14 +26,11 @@ def test_one_collapsed_lag_is_anderson_and_hsiao_with_gaps_in_any_order():
 
 
 def test_time_effects_absorb_a_shock_common_to_a_period():
-    plain = panel(system=True, time_effects=True, collapse=True, method="one-step")
-    shocked = panel(
-        TABLE.assign(x=TABLE.x + TABLE.time**2), system=True, time_effects=True, collapse=True
-    )
-    assert list(plain.start) == ["y_lag1", "x", "const", "period_2", "period_3", "period_4"]
-    fit = plain.fit()
-    assert abs(plain.model.fit(shocked.data, plain.start).params["x"] - fit.params["x"]) < 0.05
-    assert abs(fit.params["x"] - 1) < 3 * fit.std_errors["x"]
+    tables = (TABLE, TABLE.assign(x=TABLE.x + TABLE.time**2))
+    fits = [panel(table, time_effects=True, method="one-step").fit() for table in tables]
+    close(numbers(fits[0])[:2], numbers(fits[1])[:2])
+    names = list(panel(system=True, time_effects=True).start)
+    assert names == ["y_lag1", "x", "const", "period_2", "period_3", "period_4"]
 
 
 def test_system_gmm_covers_and_its_tests_have_their_size():

@@ -11,7 +11,7 @@ import pytest
 import gmmjax as gj
 from tests.common import HAC_EULER, ROOT, US, close, refused, us_fit
 
-NAMES = ["risk_aversion", "<b>", "50%", "a&b #1 {x} $y^2$ ~ \\ γ", "[0]"]
+NAMES = ["risk_aversion", "<b>", "50%", "a&b #1 {x} $y^2$ ~ \\ γ", "*"]
 
 
 @pytest.fixture(scope="module")

@@ -29,6 +29,7 @@ def assert_calibrated(study, truth):
 
 
 @pytest.mark.parametrize("simulations", [1, 10])
+@pytest.mark.usefixtures("optimised")
 def test_coverage_and_size_for_a_moving_average(simulations):
     moments = gj.Simulated(autocovariances, moving_average, simulations=simulations)
     model = gj.GMM(moments, cov=gj.HAC(kernel="truncated", bandwidth=3))

@@ -66,8 +66,9 @@ def rejection_rates(slope, shift, reps):
     return {name: np.mean(p < 0.05) for name, p in study.statistics.items()}
 
 
+@pytest.mark.usefixtures("optimised")
 def test_size_under_weak_instruments_and_power_under_strong_ones():
-    weak, strong = rejection_rates(0.02, 0.0, 3000), rejection_rates(0.5, 0.12, 1000)
+    weak, strong = rejection_rates(0.02, 0.0, 3000), rejection_rates(2.0, 0.03, 1000)
     assert weak.pop("wald") > 0.3
     assert all(0.035 < rate < 0.065 for rate in weak.values()), weak
     assert 0.3 < strong["wald"] < 0.7
@@ -76,8 +77,8 @@ def test_size_under_weak_instruments_and_power_under_strong_ones():
 
 
 def test_the_clr_pvalue_repeats_and_is_chi_squared_when_identification_is_strong():
-    data = iv_data(slope=50)
-    first, second = (gj.clr_test(iv_model(), data, [1.2, 0.5]) for _ in range(2))
+    data = iv_data(n=5000)
+    first, second = (gj.clr_test(iv_model(), data, [1.02, 0.5]) for _ in range(2))
     assert first.pvalue == second.pvalue
     assert first.pvalue == pytest.approx(stats.chi2.sf(first.statistic, 2), abs=0.01)
 

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.arrays import is_traced
+from gmmjax.base.arrays import is_traced, void_unless
 from gmmjax.base.errors import InputError
-from gmmjax.base.linalg import inner
+from gmmjax.base.linalg import inner, whiten
 from gmmjax.base.memory import require_memory
 from gmmjax.covariance.protocol import At, Covariance
-from gmmjax.inputs.matrices import checked_symmetric
+from gmmjax.inputs.matrices import checked_symmetric, is_symmetric
 from gmmjax.moments.kernel import Block, scaled
 
 
@@ -95,8 +95,10 @@ class Given(Covariance):
     """The covariance that comes with the targets of a minimum-distance problem."""
 
     def long_run(self, at: At) -> jax.Array:
+        given = at.kernel.omega
+        cov = void_unless(is_symmetric(given) & whiten(given)[1], given)
         # The targets' noise does not depend on θ, so stacked derivatives have no variance.
-        return jnp.pad(at.kernel.omega, (0, len(at.mean) - at.kernel.size))
+        return jnp.pad(cov, (0, len(at.mean) - at.kernel.size))
 
     def describe(self) -> str:
         return "the given covariance of the targets"

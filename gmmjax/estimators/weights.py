@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 
-from gmmjax.base.arrays import all_finite, epsilon, safe_divide
+from gmmjax.base.arrays import safe_divide
 from gmmjax.base.linalg import is_semidefinite, square_root, times, whiten
 from gmmjax.estimators.plan import Evaluation, Plan
-from gmmjax.inputs.matrices import ASYMMETRY
+from gmmjax.inputs.matrices import is_symmetric
 from gmmjax.inputs.sample import Sample
 from gmmjax.moments.binding import call_part, usable_columns
 from gmmjax.moments.kernel import Kernel, scaled
@@ -37,9 +37,7 @@ def first_white(
         return jnp.kron(jnp.eye(kernel.size // len(white)), white), regular
     weight = given_weight(plan, sample, theta)
     symmetric = (weight + weight.T) / 2
-    scale = jnp.sqrt(jnp.abs(jnp.diag(weight)))
-    close = jnp.abs(weight - weight.T) <= max(ASYMMETRY, epsilon() ** 0.5) * scale * scale[:, None]
-    return square_root(symmetric), all_finite(weight) & jnp.all(close) & is_semidefinite(symmetric)
+    return square_root(symmetric), is_symmetric(weight) & is_semidefinite(symmetric)
 
 
 def balancing_white(kernel: Kernel, x: jax.Array, at: Evaluation) -> jax.Array:

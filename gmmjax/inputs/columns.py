@@ -15,7 +15,7 @@ from gmmjax.base.errors import InputError
 
 
 def is_pandas(value: Any) -> bool:
-    return (
+    return not isinstance(value, nw.Series) and (
         dependencies.is_pandas_series(value)
         or dependencies.is_pandas_dataframe(value)
         or dependencies.is_pandas_index(value)

@@ -4,12 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from gmmjax.base.arrays import epsilon, is_traced, negligible
+from gmmjax.base.arrays import array_module, epsilon, is_traced, negligible
 from gmmjax.base.errors import InputError
 from gmmjax.inputs.columns import to_numbers
 
 # Relative to the diagonal. It admits what inverting an ill-conditioned matrix leaves.
-ASYMMETRY = 1e-5
+_ASYMMETRY = 1e-5
+
+
+def is_symmetric(matrix: Any) -> Any:
+    xp = array_module(matrix)
+    scale = xp.sqrt(xp.abs(xp.diag(matrix)))
+    slack = max(_ASYMMETRY, epsilon() ** 0.5) * scale * scale[:, None]
+    return xp.all(xp.abs(matrix - matrix.T) <= slack)
 
 
 def checked_symmetric(value: Any, what: str, *, definite: bool) -> Any:
@@ -29,7 +36,7 @@ def checked_symmetric(value: Any, what: str, *, definite: bool) -> Any:
         return matrix
     scale = np.sqrt(np.where(diagonal > 0, diagonal, 1))
     unit = matrix / scale / scale[:, None]
-    if np.abs(unit - unit.T).max() > max(ASYMMETRY, epsilon() ** 0.5):
+    if not is_symmetric(matrix):
         raise InputError(
             f"{need}, but it is not symmetric. If rounding is the cause, pass (A + A.T) / 2."
         )

@@ -9,10 +9,12 @@ from gmmjax.base.arrays import Tree, is_traced, working_dtype
 from gmmjax.base.errors import InputError, listing
 from gmmjax.inputs.columns import is_pandas, to_codes, to_numbers, to_numpy
 from gmmjax.inputs.frames import frame_columns
+from gmmjax.inputs.matrices import checked_symmetric
 from gmmjax.inputs.parameters import flatten_start
 from gmmjax.inputs.sample import Observations, Sample
 from gmmjax.inputs.table import Table
 from gmmjax.model.preparation import Prepared, label_keys, prepare
+from gmmjax.moments.forms import MinimumDistance
 from gmmjax.moments.tracing import Signature
 
 
@@ -59,6 +61,9 @@ def open_call(
     table.require_aligned(prepared.leaves)
     weights = None if prepared.weights_leaf is None else table.numbers(prepared.weights_leaf)
     columns = {leaf: table.numbers(leaf) for leaf in prepared.plan.program.leaves}
+    if isinstance(model.moments, MinimumDistance) and not many_data:
+        covariance = columns[table.schema.index("covariance")]
+        checked_symmetric(covariance, "The covariance of the targets", definite=True)
     sample = prepared.constants._replace(
         observations=Observations(columns, weights, labels), args=arg_leaves
     )

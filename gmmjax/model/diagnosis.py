@@ -91,8 +91,6 @@ class _Failure:
         )
 
     def weight(self) -> str:
-        if self.plan.weight == "diagonal":
-            return self.covariance()
         if self.plan.weight != "2sls":
             try:
                 value = given_weight(self.plan, self.call.sample, self.call.theta)
@@ -118,13 +116,9 @@ class _Failure:
         )
 
     def covariance(self) -> str:
-        found, cov, estimator = self.found, self.found.moment_cov, self.plan.cov
-        if isinstance(estimator, Given):
-            which = named(self.moments, _dependent_columns(_correlations(cov), epsilon() ** 0.7))
-            return (
-                "The covariance of the targets is not positive definite; see "
-                f"{which}. Check the matrix, or drop targets that repeat others."
-            )
+        found, cov = self.found, self.found.moment_cov
+        if isinstance(self.plan.cov, Given):
+            return "The covariance of the targets is too close to singular. Drop one of them."
         if not np.isfinite(cov).all():
             return (
                 f"The covariance S of the moments is not finite at {self.where}. Rescale the "

@@ -59,7 +59,7 @@ class GMM:
     --------
     >>> model = gj.GMM(euler, cov=gj.HAC(lags=4))
     >>> model.fit(data, start={"beta": 1.0, "gamma": 1.0})
-    Fit(beta=1.000971 (0.0016944), gamma=0.612896... (0.26494), J=9.241..., n=201)
+    Fit(beta=1.000971 (0.0016944), gamma=0.61289... (0.26494), J=9.241..., n=201)
     """
 
     moments: Any

@@ -55,7 +55,7 @@ def ols(y: str, x: Keys, *, constant: bool = True) -> Instrumented:
 
     >>> line = {"y": np.array([1.0, 2.0, 5.0, 6.0]), "x": np.arange(4.0)}
     >>> gj.GMM(gj.models.ols("y", ["x"])).fit(line, {"const": 0.0, "x": 0.0})
-    Fit(const=0.8 (0.28566), x=1.8 (0.12), n=4)
+    Fit(const=0.8 (0.28705), x=1.8 (0.12), n=4)
     """
     return _single_index(jnp.subtract, y, x, None, constant)
 

@@ -115,7 +115,9 @@ def _vectorized(form: Vectorized, signature: Signature) -> Program:
 
 
 def _flat(value: Tree) -> jax.Array:
-    return jnp.concatenate([jnp.ravel(jnp.asarray(piece)) for _, piece in named_pieces(value)])
+    return jnp.concatenate(
+        [jnp.ravel(jnp.asarray(piece, float)) for _, piece in named_pieces(value)]
+    )
 
 
 def _simulated(form: Simulated, signature: Signature) -> Program:

@@ -24,7 +24,7 @@ def _uniform_integers(key: jax.Array, count: int, bound: int) -> jax.Array:
         return jax.random.randint(key, (count,), 0, bound, jnp.int32)
     bits = jax.random.bits(key, (-(-count // 2),), jnp.uint64)
     halves = jnp.concatenate([bits >> 32, bits & 0xFFFFFFFF])[:count]
-    return ((halves * bound) >> 32).astype(jnp.int32)
+    return ((halves * np.uint64(bound)) >> 32).astype(jnp.int32)
 
 
 def _tally(drawn: jax.Array, size: int) -> jax.Array:

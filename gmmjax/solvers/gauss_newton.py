@@ -12,6 +12,8 @@ from gmmjax.solvers.problem import Point, Problem, Progress, require_limits, rou
 
 # After this many slow steps in a row, the curvature that Gauss-Newton ignores is worth its cost.
 _PATIENCE = 4
+# A correction longer than this share of its step is not to be trusted.
+_MOST_BEND = 0.2
 
 
 class _Damping(NamedTuple):
@@ -24,6 +26,7 @@ class _Step(NamedTuple):
     gain: jax.Array  # the fall in the objective that the model predicts
     promise: jax.Array  # the same for the Gauss-Newton step, before any bound
     stiffness: jax.Array  # the damping that would halve this step
+    solver: jax.Array  # from a residual to the step that removes it; zero once corrected
 
 
 class _State(NamedTuple):
@@ -40,6 +43,7 @@ class GaussNewton:
 
     The damping λ is zero until a step fails or leaves the region where the moments are finite
     (Levenberg and Marquardt). C, the rest of the exact Hessian, joins in when progress is slow.
+    A step that fails because the valley bends is corrected once before it is shortened.
 
     Parameters
     ----------
@@ -82,7 +86,8 @@ def _propose(problem: Problem, progress: Progress) -> _Step:
     point, curvature, damping = progress.point, progress.curvature, progress.memory
     ridge = jnp.sqrt(damping.amount * damping.scale) * ~problem.held(point)
     basis = orthonormalize(jnp.vstack([problem.free_jacobian(point), ridge * identity(len(ridge))]))
-    slope = times(basis.vectors[:, : len(point.residual)], point.residual)
+    vectors = basis.vectors[:, : len(point.residual)]
+    slope = times(vectors, point.residual)
 
     def with_curvature(plain: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         white, convex = whiten(identity(len(slope)) + sandwich(basis.transform.T, curvature))
@@ -101,7 +106,19 @@ def _propose(problem: Problem, progress: Progress) -> _Step:
         move = x - point.x
         change = times(point.jacobian, move)
         gain = -jnp.sum(change * (2 * point.residual + change)) - jnp.sum(move * times(used, move))
-    return _Step(x, gain, jnp.sum(slope**2), stiffness)
+    return _Step(x, gain, jnp.sum(slope**2), stiffness, times(basis.transform, vectors))
+
+
+def _unbent(problem: Problem, progress: Progress, step: _Step, trial: Point) -> tuple[_Step, Any]:
+    """The step corrected for the bend that its trial shows, and whether to trust that.
+
+    This is the geodesic acceleration of Transtrum and Sethna (2012), by finite differences.
+    """
+    point, move = progress.point, step.x - progress.point.x
+    correction = times(step.solver, trial.residual - point.residual - times(point.jacobian, move))
+    size, reach = (jnp.sum(progress.memory.scale * part**2) for part in (correction, move))
+    corrected = step._replace(x=problem.clip(step.x - correction), solver=0 * step.solver)
+    return corrected, (size > 0) & (size < _MOST_BEND**2 * reach)
 
 
 def _try(problem: Problem, state: _State, tol: float) -> _State:
@@ -114,11 +131,13 @@ def _try(problem: Problem, state: _State, tol: float) -> _State:
         jnp.abs(step.gain) <= blur, jnp.where(fall >= -blur, 1, 0), fall / step.gain
     )
     sound = trial.finite & (step.gain >= -blur)
-    accepted = sound & (quality > 1e-4)
+    corrected, trusted = _unbent(problem, progress, step, trial)
+    retry = sound & trusted & (quality < jnp.where(damping.amount > 0, 0.75, 1e-4))
+    accepted = sound & (quality > 1e-4) & ~retry
 
     amount = jnp.where(
-        accepted & (quality > 0.25),
-        damping.amount * jnp.where(quality > 0.75, 0.2, 1),
+        (accepted & (quality > 0.25)) | retry,
+        damping.amount / jnp.where(quality > 0.75, 3, 1),
         damping.amount + step.stiffness * jnp.where(accepted, 1, state.shrink - 1),
     )
     norms = jnp.where(accepted, jnp.sum(trial.jacobian**2, axis=0), 0)
@@ -132,10 +151,11 @@ def _try(problem: Problem, state: _State, tol: float) -> _State:
         stuck=still | ~jnp.isfinite(amount),
         memory=_Damping(amount, jnp.maximum(damping.scale, norms)),
     )
-    following = _propose(problem, after)
+    following = choose(retry, corrected, _propose(problem, after))
     brisk = swift | (following.promise < 0.05 * step.promise)
     slow = jnp.where(accepted, jnp.where(brisk, 0, state.slow + 1), state.slow)
     stale = accepted & jnp.any(after.curvature != 0)
     arrived = accepted & after.reached(following.promise, tol)
     done = arrived | after.stuck | stale | (slow >= _PATIENCE)
-    return _State(after, following, slow, jnp.where(accepted, 2.0, 2 * state.shrink), done)
+    shrink = jnp.where(accepted, 2.0, jnp.where(retry, 1, 2) * state.shrink)
+    return _State(after, following, slow, shrink, done)
