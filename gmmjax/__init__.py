@@ -1,6 +1,6 @@
 """A differentiable engine for the generalized method of moments on JAX."""
 
-from gmmjax import datasets, models, plot
+from gmmjax import datasets, plot
 from gmmjax.base.errors import EstimationError, GMMError, InputError
 from gmmjax.base.status import Status
 from gmmjax.covariance.hac import HAC
@@ -25,6 +25,10 @@ from gmmjax.replication.schemes import Blocks, Clusters, Multiplier, Parametric,
 from gmmjax.replication.studies import fit_many, monte_carlo
 from gmmjax.solvers.first_order import Optax
 from gmmjax.solvers.gauss_newton import GaussNewton
+
+# isort: split
+# Last, because they are built from the names above.
+from gmmjax import models
 
 __version__ = "0.1.0"
 

@@ -77,7 +77,8 @@ def criterion(
     else:
         figures.contours(ax, values[0], values[1], heights)
         ax.plot([], [], color="0.25", linewidth=0.8, label="criterion")
-    figures.mark(ax, *[*estimate[places], float(fit.criterion)][:2], label="estimate")  # type: ignore[misc]
+    x, y = [*estimate[places], float(fit.criterion)][:2]
+    figures.mark(ax, x, y, "estimate")
     return _finish(ax)
 
 

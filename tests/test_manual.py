@@ -27,10 +27,16 @@ class Queue(LocalCluster):
     """Stands in for a batch queue, with one worker in this process."""
 
     def __init__(self, cores, processes, memory):
-        super().__init__(n_workers=1, processes=False, host="127.0.0.1", dashboard_address=None)
+        super().__init__(
+            n_workers=1,
+            processes=False,
+            protocol="tcp://",
+            host="127.0.0.1",
+            dashboard_address=None,
+        )
 
     def scale(self, workers):
-        assert workers > 0
+        return super().scale(min(workers, 1))
 
 
 def printed(code, names):

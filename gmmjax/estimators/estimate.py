@@ -53,8 +53,8 @@ def estimate(plan: Plan, sample: Sample, theta: jax.Array, hurry: Any = False) -
         moving = {i: t for i, t in enumerate(changes) if not isinstance(t, SymbolicZero)}
 
         def again(values: dict[int, Any]) -> Estimate:
-            sample, theta, _ = structure.unflatten(
-                values.get(i, old) for i, old in enumerate(leaves)
+            sample, theta, _ = jax.tree.unflatten(
+                structure, [values.get(i, old) for i, old in enumerate(leaves)]
             )
             return retrace(plan, sample, theta, found)
 

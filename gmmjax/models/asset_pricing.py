@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from gmmjax.model.gmm import GMM
+from gmmjax import GMM
 from gmmjax.models.columns import Keys, as_list, vector
 
 

@@ -6,9 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from gmmjax.base.errors import InputError
+from gmmjax import InputError, Instrumented
 from gmmjax.models.columns import Keys, as_list
-from gmmjax.moments.forms import Instrumented
 
 _PERSISTENCE, _MEAN_GROWTH, _GROWTH_SD, _RETURN_SD = 0.6, 0.02, 0.04, 0.05
 

@@ -8,13 +8,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.errors import InputError, require_count
-from gmmjax.covariance.independent import Robust
-from gmmjax.model.fit import Fit
-from gmmjax.model.gmm import GMM
-from gmmjax.model.hypothesis import Test
+from gmmjax import GMM, Fit, InputError, Robust, Test
+from gmmjax.base.errors import require_count
+from gmmjax.inputs.panels import wide
 from gmmjax.models.columns import Keys, as_list
-from gmmjax.models.panel_design import Design, LagLimits, design, wide
+from gmmjax.models.panel_design import Design, LagLimits, design
 
 # An instrument that the others explain this well adds no moment.
 _REDUNDANT = 1e-11

@@ -10,9 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from gmmjax.base.errors import InputError
+from gmmjax import InputError, Instrumented
 from gmmjax.models.columns import Keys, as_list, vector
-from gmmjax.moments.forms import Instrumented
 
 
 def mean_variance(x: str) -> Callable[..., Any]:

@@ -101,7 +101,7 @@ def bind(program: Program, sample: Sample, theta: jax.Array) -> Kernel:
         return Block([jnp.moveaxis(f, 0, -1) for f in features], instruments, weights, counts)
 
     arrays = (features, {} if z is None else {i: columns[i] for i in z.columns}, weights, counts)
-    block = None if length else load(arrays)
+    block: Any = None if length else load(arrays)
     nobs = rows if counts is None else jnp.sum(counts)
     omega = call_part(program, "omega", sample, columns)[0] if "omega" in program.parts else None
     return Kernel(

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from gmmjax.base.memory import power_of_two
 from gmmjax.moments.kernel import Block, scaled
@@ -30,7 +29,7 @@ def block_rows(program: Program, parameters: int) -> int | None:
 
 def in_blocks(arrays: Any, load: Callable[[Any], Block], rows: int, length: int) -> Any:
     """A function that sums over blocks. The last one overlaps its neighbour, at count zero."""
-    firsts = np.arange(0, rows, length)
+    firsts = jnp.arange(0, rows, length)
 
     def total(summand: Callable[[Block], Any]) -> Any:
         @jax.checkpoint

@@ -54,8 +54,8 @@ class Kernel:
     @classmethod
     def of_matrix(cls, rows: jax.Array) -> "Kernel":
         """Given (l, n) contributions."""
-        block = Block(rows)
-        return cls(_given, False, lambda: block, lambda summand: summand(block), *rows.shape[::-1])
+        block, (size, nobs) = Block(rows), rows.shape
+        return cls(_given, False, lambda: block, lambda summand: summand(block), nobs, size)
 
     def holding(self, rows: jax.Array, instruments: jax.Array | None = None) -> "Kernel":
         """Given values in place of the moments, with this sample's counts and clusters."""

@@ -114,7 +114,7 @@ def trace(
 def _trace(
     function: Callable[..., Tree], signature: Signature, what: str, one_row: bool, exact: set[int]
 ) -> Traced:
-    schema, names = signature.schema, []
+    schema, names = signature.schema, list[str]()
 
     def flat(theta: Any, key: Any, args: Any, leaves: Any) -> list[Any]:
         for i in exact:

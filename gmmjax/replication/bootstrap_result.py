@@ -120,7 +120,7 @@ class Bootstrap(Replications):
                 ]
             )
         if self.statistics is not None:
-            ends = map(flat, self.statistic_conf_int(level))
+            ends = list(map(flat, self.statistic_conf_int(level)))
             for (name, column), *pair in zip(self._statistic_columns().items(), *ends, strict=True):
                 sd = np.std(column[self.converged], ddof=1)
                 shown = beside_error([sd, *pair], sd)

@@ -55,7 +55,7 @@ class ConfidenceSet(Tabulated):
         """The set's extent, and whether it is empty, in pieces, or cut off by the grid."""
         accepted, failed, rows, open_ended = self.accepted, self.failed, [], []
         for axis, (name, values) in enumerate(self.grid.items()):
-            reached = np.moveaxis(accepted, axis, 0).reshape(len(values), -1).any(axis=1)
+            reached = np.moveaxis(accepted, axis, 0).reshape(len(values), -1).sum(axis=1) > 0
             ends = (
                 (values[reached].min(), values[reached].max())
                 if reached.any()

@@ -143,7 +143,7 @@ class Machine:
             span = slice(done, done + schedule.chunk)
             try:
                 part = jax.tree.map(lambda stack, span=span: stack[span], (indices, items))
-                parts.append(self._call(schedule, *part, hurry))
+                parts.append(self._call(schedule, part[0], part[1], hurry))
                 done += schedule.chunk
             except (jax.errors.JaxRuntimeError, MemoryError) as error:
                 if not _out_of_memory(error):

@@ -79,10 +79,10 @@ class _FromEach:
     statistic: ByIdentity | None
 
     def __call__(
-        self, model: GMM, shared: Tree, index: jax.Array, theta: Tree, hurry: Any
+        self, model: GMM, shared: Tree, index: jax.Array, item: Tree, hurry: Any
     ) -> Record:
         sample, leaves = shared
-        fit, found = prepared_for(model, self.signature).estimator(sample, theta, hurry)
+        fit, found = prepared_for(model, self.signature).estimator(sample, item, hurry)
         two_step = model.method == "two-step" and fit.j_test.df > 0
         data = leaves and self.signature.schema.rebuild(leaves)
         return record_of(

@@ -18,6 +18,7 @@ from gmmjax.base.cache import Cache
 from gmmjax.base.errors import InputError
 from gmmjax.base.memory import core_count
 from gmmjax.replication.engine import Machine
+from gmmjax.replication.job import Job
 
 _QUEUED = 3  # chunks in flight for each worker
 _REMOTE_CHUNKS = 4  # local chunks in a task, so that a task outlasts its round trip
@@ -39,9 +40,9 @@ def run_on_worker(
     def start() -> Machine:
         if payload is None:
             raise _UnknownRunError
-        code, job, chunk_size = pickle.loads(payload)
+        code, arrays, chunk_size = pickle.loads(payload)
         model, task = _CODE.get((hashlib.sha256(code).digest(), double), lambda: pickle.loads(code))
-        return Machine(job._replace(model=model, task=task), chunk_size)
+        return Machine(Job(model, task, *arrays), chunk_size)
 
     # Unpickling outside the scope would round closed-over arrays to float32.
     with jax.enable_x64(double):
@@ -92,10 +93,8 @@ class Processes(Threads):
                 "let them close over open files, locks or connections."
             ) from error
         shapes = jax.tree.map(lambda stack: stack[:0], job.stack)
-        bare = job._replace(
-            model=None, task=None, shared=jax.device_get(job.shared), stack=shapes, inputs=None
-        )  # type: ignore[arg-type]
-        self.payload: Any = cloudpickle.dumps((code, bare, chunk_size))
+        arrays = job.size, jax.device_get(job.shared), shapes
+        self.payload: Any = cloudpickle.dumps((code, arrays, chunk_size))
         self.run = (uuid.uuid4().hex, bool(working_dtype() == np.float64))
 
     def span(self, remaining: int) -> int:

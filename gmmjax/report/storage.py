@@ -51,7 +51,7 @@ def _encode(node: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
         isinstance(node, str | bool | int | float) and not isinstance(node, np.generic)
     ):
         return node
-    if _RECORDS.get(type(node).__name__) is type(node):
+    if dataclasses.is_dataclass(node) and type(node) in _RECORDS.values():
         fields = {f.name: child(f.name, getattr(node, f.name)) for f in dataclasses.fields(node)}
         return {"record": type(node).__name__, "fields": fields}
     if type(node) in (dict, OrderedDict):
