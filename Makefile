@@ -30,7 +30,7 @@ bench-long: .venv/test
 	$(BIN)/python -m benchmarks.stress
 
 docs: .venv/core .venv/docs
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 notebooks: .venv/test .venv/notebooks
 	$(BIN)/python scripts/run_notebooks.py $(if $(WRITE),--write)

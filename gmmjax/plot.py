@@ -34,11 +34,6 @@ def _require_plane(grid: Any) -> None:
         raise InputError("A plot takes a grid of one or two parameters, as {name: values}.")
 
 
-def _finish(ax: Any) -> Any:
-    ax.legend(fontsize="small", framealpha=0.95, edgecolor="none")
-    return ax
-
-
 def criterion(
     model: GMM,
     data: Any,
@@ -79,7 +74,7 @@ def criterion(
         ax.plot([], [], color="0.25", linewidth=0.8, label="criterion")
     x, y = [*estimate[places], float(fit.criterion)][:2]
     figures.mark(ax, x, y, "estimate")
-    return _finish(ax)
+    return figures.with_legend(ax)
 
 
 def moments(fit: Fit, *, level: float = 0.95, ax: Any = None) -> Any:
@@ -95,7 +90,7 @@ def moments(fit: Fit, *, level: float = 0.95, ax: Any = None) -> Any:
     figures.intervals(
         ax, fit.moment_names, flat(table.value) / spread, margins, f"{percent(level)} interval"
     )
-    return _finish(ax)
+    return figures.with_legend(ax)
 
 
 def _tstats(result: Replications, name: str, centre: Any) -> np.ndarray:
@@ -141,7 +136,7 @@ def distribution(
     figures.histogram(ax, draws, span, label)
     x = np.linspace(*span, 150)[1:]
     figures.curves(ax, {limit: (x, law.pdf(x))})
-    return _finish(ax)
+    return figures.with_legend(ax)
 
 
 def size(pvalues: Any, *, ax: Any = None) -> Any:
@@ -154,9 +149,10 @@ def size(pvalues: Any, *, ax: Any = None) -> Any:
     levels = np.linspace(0, 0.2, 81)
     tests = pvalues if isinstance(pvalues, Mapping) else {"test": pvalues}
     ax = figures.axes(ax, "nominal level", "rejection rate")
+    ax.set_xticks(levels[::20])
     ax.plot(levels, levels, color="0.75", linewidth=3, label="exact size")
     figures.curves(ax, {str(label): (levels, _rejections(p, levels)) for label, p in tests.items()})
-    return _finish(ax)
+    return figures.with_legend(ax)
 
 
 def power(
@@ -180,7 +176,7 @@ def power(
     }
     figures.curves(ax, lines, marked=True)
     ax.set_ylim(0, 1.03)
-    return _finish(ax)
+    return figures.with_legend(ax)
 
 
 def _rejections(pvalues: Any, levels: Any) -> Any:
@@ -218,7 +214,7 @@ def confidence_set(found: ConfidenceSet, fit: Fit | None = None, *, ax: Any = No
         figures.region(ax, values[0], values[1], found.accepted, found.failed, label)
     if fit is not None:
         _wald_set(ax, fit, found)
-    return _finish(ax)
+    return figures.with_legend(ax)
 
 
 def _wald_set(ax: Any, fit: Fit, found: ConfidenceSet) -> None:

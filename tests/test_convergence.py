@@ -35,7 +35,7 @@ def test_a_slope_that_underflows():
 
 
 def test_a_parameter_that_runs_off():
-    with refused("run", error=gj.EstimationError) as caught:
+    with refused("finite value", error=gj.EstimationError) as caught:
         EXP.fit(-X, 0.0)
     fit = caught.value.fit
     assert not fit.converged

@@ -11,20 +11,26 @@ from tests.common import US, ZERO, close, numbers, refused
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=300)
+LOGIT = gj.GMM(gj.models.logit("y", ["x"]))
 RETURNS = 1.02 + 0.1 * RNG.normal(size=(300, 4)) + X[:, None] * [0.02, 0.05, 0.1, 0.2]
 
 
 @pytest.mark.parametrize(
     ("ours", "theirs", "y"),
     [
-        (gj.models.logit, sm.Logit, RNG.logistic(size=300) < X),
-        (gj.models.poisson, sm.Poisson, RNG.poisson(np.exp(0.5 * X))),
+        (LOGIT, sm.Logit, RNG.logistic(size=300) < X),
+        (gj.GMM(gj.models.poisson("y", ["x"])), sm.Poisson, RNG.poisson(np.exp(0.5 * X))),
     ],
 )
 def test_maximum_likelihood(ours, theirs, y):
     peer = theirs(1.0 * y, sm.add_constant(X)).fit(disp=0, cov_type="HC0", tol=1e-12)
-    fit = gj.GMM(ours("y", ["x"])).fit({"y": y, "x": X}, ZERO)
+    fit = ours.fit({"y": y, "x": X}, ZERO)
     close(numbers(fit), [*peer.params, *peer.bse, 0], 1e-6)
+
+
+def test_perfect_separation_is_named():
+    with refused("predicts the outcome perfectly"):
+        LOGIT.fit({"y": X > 0, "x": X}, ZERO)
 
 
 def test_the_economy_satisfies_the_euler_equation_for_two_assets():

@@ -81,6 +81,12 @@ def test_failures_are_flagged_counted_and_change_nothing_else():
     assert "INVALID_DATA" in text
 
 
+def test_a_simulator_that_ignores_its_key():
+    rng = np.random.default_rng(0)
+    with pytest.warns(UserWarning, match="same data"):
+        gj.monte_carlo(MEAN, lambda key: jnp.exp(rng.normal(size=20)), 0.0, reps=2, seed=0)
+
+
 @pytest.mark.parametrize(
     ("options", "phrase"),
     [

@@ -22,6 +22,10 @@ from gmmjax.model.fit import Fit
 from gmmjax.model.input_diagnosis import explain_start, named, point
 from gmmjax.moments.analysis import may_jump
 
+_RAN_OFF = (
+    "Perhaps no finite value satisfies the moments: check their signs, and whether a regressor "
+    "predicts the outcome perfectly. Otherwise try another start, or bounds."
+)
 _SMOOTH = (
     "A step, such as an indicator or a discrete choice, has no useful derivative. Smooth it: "
     "replace (a < b) by jax.nn.sigmoid((b - a) / h) for a small h, and argmax by softmax."
@@ -45,6 +49,11 @@ def _dependent_columns(matrix: np.ndarray, threshold: float) -> np.ndarray:
     weak = max(int(np.sum(values < threshold * values[0])), 1)
     loading = np.linalg.norm(directions[-weak:], axis=0)
     return np.asarray(loading > 1e-5 * loading.max())
+
+
+def _has_full_rank(matrix: np.ndarray) -> bool:
+    values = np.linalg.svd(_unit_columns(matrix), compute_uv=False)
+    return bool(values[-1] > epsilon() ** 0.4 * values[0])
 
 
 def _correlations(cov: np.ndarray) -> np.ndarray:
@@ -119,6 +128,8 @@ class _Failure:
         found, cov = self.found, self.found.moment_cov
         if isinstance(self.plan.cov, Given):
             return "The covariance of the targets is too close to singular. Drop one of them."
+        if self.fit.clusters == 1:
+            return "All rows are in one cluster, which leaves no variance. Check the labels."
         if not np.isfinite(cov).all():
             return (
                 f"The covariance S of the moments is not finite at {self.where}. Rescale the "
@@ -180,10 +191,15 @@ class _Failure:
         flat = np.sum(jacobian**2, axis=0) == 0
         if flat.any():
             return self._flat(flat)
+        at_start = self._with_kernel(lambda kernel: kernel.linearize(self.start)[1])
+        if _has_full_rank(self.found.white @ at_start) and (self.found.x != self.start).any():
+            return (
+                f"The parameters ran off to where the moments no longer identify them "
+                f"({self.where}). {_RAN_OFF}"
+            )
         spread = np.sqrt(np.abs(np.diag(self.found.moment_cov)))
         balanced = _unit_columns(_unit_columns(_unit_columns(jacobian).T).T)
-        values = np.linalg.svd(balanced, compute_uv=False)
-        if values[-1] > epsilon() ** 0.4 * values[0] and not self.found.stages:
+        if _has_full_rank(balanced) and not self.found.stages:
             return (
                 f"Under the first weight the parameters are not identified at {self.where}, "
                 "though they are under another. The moments' standard deviations run from "
@@ -204,9 +220,7 @@ class _Failure:
         if (self.found.x != self.start)[flat].any():
             return (
                 f"Parameter {which} ran off to where the moments no longer depend on it "
-                f"({self.where}). Perhaps no finite value satisfies the moments: check their "
-                "signs, and whether a regressor predicts the outcome perfectly. Otherwise try "
-                "another start, or bounds."
+                f"({self.where}). {_RAN_OFF}"
             )
         # Moves of every size, since the units of the parameters are unknown.
         moves = np.outer([s * 10.0**e for e in range(-8, 9) for s in (-1, 1)] + [0], flat)

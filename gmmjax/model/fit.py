@@ -161,7 +161,8 @@ class Fit(Estimates):
 
     def _sample_facts(self) -> list[tuple[str, str]]:
         about = self.conventions
-        counts = f"{len(about.moment_names)}, for {len(about.names) - len(about.fixed)} parameters"
+        free = len(about.names) - len(about.fixed)
+        counts = f"{len(about.moment_names)}, for {free} parameter{'s' * (free > 1)}"
         if about.rows is None:
             return [("Targets", counts)]
         size = f"{int(self.nobs):,}"

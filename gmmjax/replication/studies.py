@@ -1,5 +1,6 @@
 """Fit a stack of data sets, or data sets simulated on the device."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +21,8 @@ from gmmjax.model.call import (
 )
 from gmmjax.model.gmm import GMM
 from gmmjax.model.preparation import require_identified
+from gmmjax.moments.forms import Simulated
+from gmmjax.moments.graph import Graph
 from gmmjax.moments.tracing import Signature
 from gmmjax.replication.job import (
     Job,
@@ -70,7 +73,14 @@ def fit_many(
     >>> gj.fit_many(gj.GMM(lambda mean, x: x - mean), samples, start=0.0)
     Replications(100 fits, 0 failed; theta)
     """
-    call = open_call(model, datasets, start, args, many_data=True)
+    try:
+        call = open_call(model, datasets, start, args, many_data=True)
+    except InputError as error:
+        error.add_note(
+            "fit_many takes one pytree whose leaves have the shape (data sets, rows, ...). Make it "
+            "from a list of dicts with jax.tree.map(lambda *x: np.stack(x), *datasets)."
+        )
+        raise
     prepared, table = call.prepared, call.table
     require_identified(prepared)
     require_within_bounds(call)
@@ -114,12 +124,28 @@ class Simulation:
     ) -> Record:
         seed, theta, *leaves = shared
         args, simulate_args = map(jax.tree.unflatten, self.structures, leaves)
-        data = call_users(self.simulate, "simulate", key_of(seed, index), *simulate_args)
+        data = self._data(key_of(seed, index), simulate_args, model)
         call = open_call(model, data, self.layout.unravel(theta), args)
         require_identified(call.prepared)
         sample = call.sample._replace(key=fresh_shocks(seed, call.sample.key, index))
         fit, _ = call.prepared.estimator(sample, call.theta, hurry)
         return record_of(fit, self.statistic, data)
+
+    def _data(self, key: jax.Array, simulate_args: Any, model: GMM) -> Tree:
+        def simulate(key: jax.Array) -> Tree:
+            return call_users(self.simulate, "simulate", key, *simulate_args)
+
+        closed, shapes = jax.make_jaxpr(simulate, return_shape=True)(key)
+        graph = Graph.of(closed)
+        random = graph.descendants(graph.inputs).intersection(graph.outputs)
+        if not random and not isinstance(model.moments, Simulated):
+            warnings.warn(
+                "simulate does not use its key, so every replication gets the same data. Draw with "
+                "jax.random: NumPy's generators run only once, when the function is traced.",
+                stacklevel=1,
+            )
+        leaves = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, key)
+        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
 
 def simulation_job(

@@ -27,6 +27,12 @@ def axes(ax: Any, x: str, y: str) -> Any:
     return ax
 
 
+def with_legend(ax: Any) -> Any:
+    """Above the axes, where it covers nothing."""
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, fontsize="small", frameon=False)
+    return ax
+
+
 def curves(ax: Any, lines: Mapping[str, tuple[Any, Any]], *, marked: bool = False) -> None:
     for i, (label, (x, y)) in enumerate(lines.items()):
         marker = _MARKERS[i % len(_MARKERS)] if marked else None
@@ -58,7 +64,7 @@ def intervals(
     ax.axvline(0, color="0.6", linewidth=0.8)
     ax.errorbar(values, places, xerr=margins, fmt="o", color="black", capsize=3, label=label)
     ax.set_yticks(places, list(map(literal, names)))
-    ax.set_ylim(len(names) - 0.4, -0.9)
+    ax.set_ylim(len(names) - 0.5, -0.5)
 
 
 def histogram(ax: Any, draws: np.ndarray, span: tuple[float, float], label: str) -> None:
