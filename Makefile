@@ -4,16 +4,19 @@ BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python
 PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-all lint bench bench-long docs notebooks clean
+.PHONY: demo test test-slow test-all lint bench bench-long docs notebooks clean
 
 demo: .venv/core
 	$(BIN)/python -m gmmjax
 
 test: .venv/test
-	$(BIN)/python $(PYTEST)
+	$(BIN)/python $(PYTEST) -m "not slow"
+
+test-slow: .venv/test
+	$(BIN)/python $(PYTEST) -m slow
 
 test-all: .venv/ready
-	$(BIN)/python scripts/test_versions.py $(PYTEST)
+	$(BIN)/python scripts/test_versions.py $(PYTEST) -m "not slow"
 
 lint: .venv/test .venv/lint
 	$(BIN)/ruff check .

@@ -6,6 +6,7 @@ theme:
   font: false
   palette: {primary: blue grey}
   features: [content.code.copy, navigation.sections]
+extra_css: [style.css]
 validation:
   anchors: warn
   omitted_files: warn

@@ -45,6 +45,8 @@ def criterion(
 ) -> Any:
     """n·ḡ'Wḡ under the fit's W, over a grid of one or two parameters; the rest stay at θ̂.
 
+    Examples
+    --------
     >>> ax = gj.plot.criterion(model, data, fit, {"gamma": np.linspace(0, 1.2, 50)})
     """
     _require_plane(grid)
@@ -80,6 +82,8 @@ def criterion(
 def moments(fit: Fit, *, level: float = 0.95, ax: Any = None) -> Any:
     """Each moment's mean at the estimate with its interval, over the moment's standard deviation.
 
+    Examples
+    --------
     >>> ax = gj.plot.moments(fit)
     """
     require_level(level)
@@ -111,6 +115,8 @@ def distribution(
 
     Bootstrap draws are centred at the estimate, and a study at the ``truth``.
 
+    Examples
+    --------
     >>> ax = gj.plot.distribution(gj.bootstrap(model, data, fit, draws=999, seed=0), "gamma")
     """
     from scipy import stats
@@ -144,6 +150,8 @@ def size(pvalues: Any, *, ax: Any = None) -> Any:
 
     ``pvalues`` is an array, a study (for its J test), or a dict of these by label.
 
+    Examples
+    --------
     >>> ax = gj.plot.size({"exact test": np.random.default_rng(0).uniform(size=1000)})
     """
     levels = np.linspace(0, 0.2, 81)
@@ -164,6 +172,8 @@ def power(
 ) -> Any:
     """Rejection rates at 1 - ``level``, from ``{test: {alternative: p-values or a study}}``.
 
+    Examples
+    --------
     >>> u = np.random.default_rng(0).uniform(size=1000)
     >>> ax = gj.plot.power({"a test": {d: u ** (1 + d) for d in range(5)}}, name="shift")
     """
@@ -190,6 +200,8 @@ def _rejections(pvalues: Any, levels: Any) -> Any:
 def confidence_set(found: ConfidenceSet, fit: Fit | None = None, *, ax: Any = None) -> Any:
     """A set in two parameters, or the p-values along one. With ``fit``, Wald's set beside it.
 
+    Examples
+    --------
     >>> grid = {"beta": np.linspace(0.99, 1.01, 20), "gamma": np.linspace(-1, 3, 30)}
     >>> ax = gj.plot.confidence_set(gj.confidence_set(model, data, fit, grid), fit)
     """

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 UV = str(Path(sys.executable).with_name("uv"))
-ENVIRONMENTS = [("3.11", "highest"), ("3.13", "highest"), ("3.11", "lowest-direct")]
+ENVIRONMENTS = [("3.13", "highest"), ("3.11", "lowest-direct"), ("3.11", "highest")]
 
 
 def interpreter(version: str) -> str:

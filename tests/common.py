@@ -20,6 +20,10 @@ HAC_EULER = gj.GMM(EULER, cov=gj.HAC(lags=4))
 ZERO = np.zeros(2)
 
 
+def slow(*cases):
+    return [pytest.param(case, marks=pytest.mark.slow) for case in cases]
+
+
 @functools.cache
 def us_fit():
     return HAC_EULER.fit(US, START)

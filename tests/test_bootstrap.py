@@ -20,6 +20,7 @@ from tests.common import (
     iv_model,
     numbers,
     refused,
+    slow,
     take,
     two_step,
 )
@@ -133,7 +134,7 @@ def test_the_block_length_approaches_the_optimum_for_an_ar1(stationary, constant
     assert block_length(series, stationary=stationary) == pytest.approx(optimum, rel=0.1)
 
 
-@pytest.mark.parametrize("dependence", ["rows", "clusters", "blocks"])
+@pytest.mark.parametrize("dependence", ["rows", *slow("clusters", "blocks")])
 @pytest.mark.usefixtures("optimised")
 def test_coverage_size_and_power(dependence):
     found = bootstrap_study(dependence, samples=150, draws=99, n=200)

@@ -79,6 +79,7 @@ def test_fresh_samples_trace_and_compile_once():
     close(numbers(first), peers.scipy_euler(workloads.pick(samples, 0)), 1e-5)
 
 
+@pytest.mark.slow
 def test_the_demo(capsys, monkeypatch):
     full = gj.monte_carlo
     monkeypatch.setattr(gj, "monte_carlo", lambda *a, reps, seed: full(*a, reps=2000, seed=seed))

@@ -25,7 +25,11 @@ def residual(theta, obs, level):
         ({"cov": gj.Cluster("group")}, jax.jacfwd),
         ({"method": "iterated"}, jax.grad),
         ({"method": "cue"}, jax.grad),
-        ({"method": "el"}, jax.jacfwd),
+        pytest.param({"method": "el"}, jax.jacfwd, marks=pytest.mark.slow),
+        pytest.param({"method": "et"}, jax.grad, marks=pytest.mark.slow),
+        pytest.param(
+            {"method": "one-step", "vcov": "misspecified"}, jax.grad, marks=pytest.mark.slow
+        ),
     ],
 )
 def test_estimates_errors_and_j_match_finite_differences(options, mode):
@@ -40,6 +44,7 @@ def test_estimates_errors_and_j_match_finite_differences(options, mode):
     close(jax.jit(mode(outcome))(ZERO, DATA), differences, 1e-5)
 
 
+@pytest.mark.slow
 def test_closed_over_values_and_second_derivatives():
     x = np.array([1.0, 2.0, 6.0])
 

@@ -7,10 +7,10 @@ from scipy.optimize import approx_fprime, least_squares
 import gmmjax as gj
 from benchmarks import designs
 from benchmarks.workloads import exponential_error, exponential_sample
-from tests.common import IV, ZERO, close, iv_data, iv_model, robust, take
+from tests.common import IV, ZERO, close, iv_data, iv_model, robust, slow, take
 
 
-@pytest.mark.parametrize("method", ["one-step", "two-step", "iterated", "cue"])
+@pytest.mark.parametrize("method", ["two-step", *slow("one-step", "iterated", "cue")])
 @pytest.mark.usefixtures("optimised")
 def test_errors_match_the_spread_under_an_invalid_instrument(method):
     model = gj.GMM(designs.LINEAR_IV, method=method, vcov="misspecified")

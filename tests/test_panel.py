@@ -33,6 +33,7 @@ def test_time_effects_absorb_a_shock_common_to_a_period():
     assert names == ["y_lag1", "x", "const", "period_2", "period_3", "period_4"]
 
 
+@pytest.mark.slow
 def test_system_gmm_covers_and_its_tests_have_their_size():
     rng, outcomes = np.random.default_rng(0), []
     panels = [panel(dynamic_panel(rng, 500, 6), system=True, collapse=True) for _ in range(600)]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gmmjax as gj
-from tests.common import close, numbers, refused, robust
+from tests.common import close, numbers, refused, robust, slow
 
 TRUTH = {"ma": 0.4, "sd": 1.0}
 
@@ -28,7 +28,7 @@ def assert_calibrated(study, truth):
     assert 0.03 < np.mean(study.j_test.pvalue < 0.05) < 0.075
 
 
-@pytest.mark.parametrize("simulations", [1, 10])
+@pytest.mark.parametrize("simulations", [1, *slow(10)])
 @pytest.mark.usefixtures("optimised")
 def test_coverage_and_size_for_a_moving_average(simulations):
     moments = gj.Simulated(autocovariances, moving_average, simulations=simulations)

@@ -66,6 +66,7 @@ def rejection_rates(slope, shift, reps):
     return {name: np.mean(p < 0.05) for name, p in study.statistics.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_size_under_weak_instruments_and_power_under_strong_ones():
     weak, strong = rejection_rates(0.02, 0.0, 3000), rejection_rates(2.0, 0.03, 1000)

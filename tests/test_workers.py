@@ -6,6 +6,7 @@ import signal
 from concurrent.futures import ProcessPoolExecutor
 
 import jax
+import pytest
 from distributed import Client, LocalCluster
 
 from gmmjax.replication import workers
@@ -23,6 +24,7 @@ def count_compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
 
 
+@pytest.mark.slow
 def test_a_process_pool():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         close(numbers(study.run(3000, executor=pool)), numbers(study.run(3000)), 1e-9)

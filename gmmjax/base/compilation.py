@@ -12,7 +12,10 @@ from gmmjax.base.arrays import is_traced
 # hoisted already, so the passes over nested loops find little for the time that they take.
 _SKIPPED = "while-loop-invariant-code-motion,simplify-while-loops"
 _LEAN = {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": _SKIPPED}
-_UNOPTIMISED = _LEAN | {"xla_backend_optimization_level": 0}
+_UNOPTIMISED = _LEAN | {
+    "xla_backend_optimization_level": 0,
+    "xla_llvm_disable_expensive_passes": True,
+}
 _ONE_CORE = _LEAN | {
     "xla_disable_hlo_passes": _SKIPPED + ",cpu-parallel-task-assigner",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,

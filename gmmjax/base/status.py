@@ -10,6 +10,8 @@ import jax.numpy as jnp
 class Status(enum.IntEnum):
     """The outcome of a fit. ``fit.status`` is an integer array that compares with the members.
 
+    Examples
+    --------
     >>> gj.Status(0).name
     'CONVERGED'
     """

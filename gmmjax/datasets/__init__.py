@@ -16,6 +16,8 @@ def us_consumption() -> dict[str, np.ndarray]:
     The source is the public-domain ``macrodata`` table of statsmodels, compiled by Skipper Seabold
     from the Federal Reserve Bank of St. Louis (FRED) and the US Bureau of Labor Statistics.
 
+    Examples
+    --------
     >>> gj.datasets.us_consumption()["growth"].shape
     (202,)
     """

@@ -11,6 +11,8 @@ from gmmjax.report.tables import Summary, Table, beside_error, fixed, probabilit
 def compare(fits: Mapping[str, Fit]) -> Summary:
     """A column for each named fit: estimates over their standard errors, then n and J.
 
+    Examples
+    --------
     >>> print(gj.compare({"HAC": fit}).splitlines()[4].split())
     ['beta', '1.00097']
     """

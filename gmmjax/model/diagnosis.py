@@ -24,7 +24,7 @@ from gmmjax.moments.analysis import may_jump
 
 _RAN_OFF = (
     "Perhaps no finite value satisfies the moments: check their signs, and whether a regressor "
-    "predicts the outcome perfectly. Otherwise try another start, or bounds."
+    "predicts the outcome perfectly. Otherwise try other starts (gj.multistart), or bounds."
 )
 _SMOOTH = (
     "A step, such as an indicator or a discrete choice, has no useful derivative. Smooth it: "
@@ -255,10 +255,8 @@ class _Failure:
     def stall(self) -> str:
         return (
             f"The solver did not converge: it could go no further {self._journey()}, and that is "
-            "not a verified minimum. A parameter may be running off because no finite value "
-            "satisfies the moments, or the point may be a kink, the edge of the moments' domain, "
-            "or a place where they stop depending on a parameter. Try other starts "
-            "(gj.multistart) or bounds."
+            "not a verified minimum. It may be a kink or the edge of the moments' domain, or a "
+            f"parameter may be running off. {_RAN_OFF}"
         )
 
     def saddle(self) -> str:

@@ -94,6 +94,8 @@ class Fit(Estimates):
     def wald(self, restriction: Callable[[Tree], Tree]) -> Test:
         """Test a(θ) = 0 by a'(AVA')⁻¹a, with A = ∂a/∂θ'; with ``small_sample``, as an F test.
 
+        Examples
+        --------
         >>> fit.wald(lambda theta: theta["gamma"] - 1)
         Wald: chi2(1) = 2.13..., p = 0.1440
         """
@@ -104,6 +106,8 @@ class Fit(Estimates):
     def delta(self, function: Callable[[Tree], Tree]) -> Delta:
         """A function f(θ) of any shape, with standard errors from FVF', F = ∂f/∂θ'.
 
+        Examples
+        --------
         >>> elasticity = fit.delta(lambda theta: 1 / theta["gamma"])
         >>> print(f"{elasticity.value:.3f} ({elasticity.std_errors:.3f})")
         1.632 (0.705)
@@ -116,6 +120,8 @@ class Fit(Estimates):
 
         A large t shows a moment that the model misses. One that is fitted exactly has none.
 
+        Examples
+        --------
         >>> fit.moment_table().names
         ('const', 'growth_lag1', 'ret_lag1')
         """

@@ -37,6 +37,8 @@ class Test(Tabulated):
     The statistic is χ²(df), or F(df, df_denominator) if that is not None. With no degree of
     freedom there is no test, and the p-value is NaN.
 
+    Examples
+    --------
     >>> gj.Test(3.84, df=1, name="Wald")
     Wald: chi2(1) = 3.84, p = 0.0500
     """

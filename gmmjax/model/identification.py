@@ -74,6 +74,8 @@ def identification(
     The last are given for ``Instrumented`` moments with one residual that is linear in θ. A
     regressor counts as exogenous if the instruments span it.
 
+    Examples
+    --------
     >>> sorted(gj.identification(model, data, fit).weakest_direction)
     ['beta', 'gamma']
     """

@@ -61,6 +61,8 @@ def influence(model: GMM, data: Any, fit: Fit, *, args: tuple[Any, ...] = ()) ->
     costs k reverse passes, not n fits. For independent observations, the sum of its squares is
     the ``"misspecified"`` variance.
 
+    Examples
+    --------
     >>> gj.influence(model, data, fit).values["gamma"].shape
     (201,)
     """

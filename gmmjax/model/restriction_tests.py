@@ -45,6 +45,8 @@ def distance_test(
     Both criteria are minimised under one efficient W: the fit's, or S(θ̂)⁻¹ after one step.
     Unlike Wald's, the statistic does not depend on how the q restrictions are written.
 
+    Examples
+    --------
     >>> gj.distance_test(model, data, fit, lambda theta: theta["gamma"] - 1).df
     1
     """
@@ -63,6 +65,8 @@ def lm_test(
 
     W is held fixed as in `distance_test`.
 
+    Examples
+    --------
     >>> gj.lm_test(model, data, fit, lambda theta: theta["gamma"] - 1).df
     1
     """
@@ -112,6 +116,8 @@ def c_test(
     The statistic is J less the J of the other moments alone, whose S is a block of the same S,
     so it is never negative.
 
+    Examples
+    --------
     >>> gj.c_test(model, data, fit, ["ret_lag1"])
     C: chi2(1) = 9.2414..., p = 0.0024
     """

@@ -45,6 +45,8 @@ def tilting(model: GMM, data: Any, fit: Fit, *, args: tuple[Any, ...] = ()) -> T
 
     ρ(v) is log(1 - v) or 1 - exp(v). LR = 2·Σρ(λ'gᵢ) and LM = n·λ'Sλ are both χ²(l - k).
 
+    Examples
+    --------
     >>> el = gj.GMM(euler, method="el")
     >>> tilted = gj.tilting(el, data, el.fit(data, {"beta": 1.0, "gamma": 1.0}))
     >>> print(f"{tilted.probabilities.sum():.6f}")

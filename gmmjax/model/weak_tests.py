@@ -22,6 +22,8 @@ def s_test(model: GMM, data: Any, theta: Tree, *, args: tuple[Any, ...] = ()) ->
     It also rejects when the moments cannot all hold. Of the model's options, only those that
     define the moments and S matter.
 
+    Examples
+    --------
     >>> gj.s_test(model, data, {"beta": 1.0, "gamma": 0.5}).df
     3
     """
@@ -34,6 +36,8 @@ def k_test(model: GMM, data: Any, theta: Tree, *, args: tuple[Any, ...] = ()) ->
     Column j of E is Dⱼ - VⱼS⁻¹ḡ, where Vⱼ is the covariance of ∂g/∂θⱼ with g, estimated as S is.
     K is zero wherever the CUE criterion is flat, at its maxima too.
 
+    Examples
+    --------
     >>> gj.k_test(model, data, {"beta": 1.0, "gamma": 0.5}).df
     2
     """
@@ -48,6 +52,8 @@ def clr_test(model: GMM, data: Any, theta: Tree, *, args: tuple[Any, ...] = ()) 
     times the largest. That adjustment keeps the size right, but lets the statistic depend on
     the units of θ. The p-value comes from 20,000 fixed draws given E, so it repeats.
 
+    Examples
+    --------
     >>> gj.clr_test(model, data, {"beta": 1.0, "gamma": 0.5}).name
     'CLR'
     """

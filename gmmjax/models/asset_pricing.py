@@ -15,6 +15,8 @@ def linear_sdf(returns: Keys, factors: Keys, *, excess: bool = False) -> Callabl
 
     For ``excess`` returns, which leave the scale of m free: E[(1 + b'f)·R] = 0 and θ = {"b"}.
 
+    Examples
+    --------
     >>> moments = gj.models.linear_sdf(["small", "large", "bonds"], ["market"])
     """
 
@@ -32,6 +34,8 @@ def hansen_jagannathan(moments: Any, returns: Keys, **options: Any) -> GMM:
     largest pricing error of any payoff with second moment one. ``fit.j_test`` tests that it is
     zero. ``options``, such as ``cov``, go to `GMM`.
 
+    Examples
+    --------
     >>> assets = ["small", "large", "bonds"]
     >>> model = gj.models.hansen_jagannathan(gj.models.linear_sdf(assets, ["market"]), assets)
     """
@@ -50,6 +54,8 @@ def portfolio_choice(share: str, excess_return: str) -> Callable[..., Any]:
     θ = {"mean", "variance", "risk_aversion"}. The return's mean and variance are estimated with λ,
     so that its standard error allows for them.
 
+    Examples
+    --------
     >>> model = gj.GMM(gj.models.portfolio_choice("share", "excess"))
     >>> held = {"share": np.array([0.4, 0.5, 0.7, 0.4]), "excess": np.array([0.3, -0.1, 0.2, -0.2])}
     >>> fit = model.fit(held, {"mean": 0.1, "variance": 0.1, "risk_aversion": 1.0})

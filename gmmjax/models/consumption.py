@@ -33,6 +33,8 @@ def crra_euler(instruments: Keys, *, growth: str = "growth", returns: Keys = "re
 
     z is a constant and the ``instruments``, which must be known when the decision is made.
 
+    Examples
+    --------
     >>> model = gj.GMM(gj.models.crra_euler(["growth_lag1", "ret_lag1"]), cov=gj.HAC(lags=4))
     >>> print(f"{model.fit(data, {'beta': 1.0, 'gamma': 1.0}).params['gamma']:.4f}")
     0.6129
@@ -53,6 +55,8 @@ def habit_euler(
     β·((growth - h) / (1 - h / growth_lag1))^(-γ). The data need that lag, and h must stay below
     the least growth. With h = 0 this is `crra_euler`.
 
+    Examples
+    --------
     >>> model = gj.GMM(gj.models.habit_euler(["growth_lag1", "ret_lag1"]), fixed=["habit"])
     >>> model.fit(data, {"beta": 1.0, "gamma": 1.0, "habit": 0.3}).j_test.df
     1
@@ -71,6 +75,8 @@ def lognormal_economy(key: jax.Array, theta: Any, n: int) -> dict[str, jax.Array
     Log growth is a stationary AR(1) with mean 0.02, persistence 0.6 and shocks of s.d. 0.04. The
     log return is γ·E[log growth | past] - log β, less a Jensen term, plus a shock of s.d. 0.05.
 
+    Examples
+    --------
     >>> economy = gj.models.lognormal_economy(jax.random.key(0), {"beta": 0.97, "gamma": 2.0}, 500)
     >>> economy["growth"].shape
     (500,)

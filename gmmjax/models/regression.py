@@ -17,6 +17,8 @@ from gmmjax.models.columns import Keys, as_list, vector
 def mean_variance(x: str) -> Callable[..., Any]:
     """The moments x - mean and (x - mean)² - variance, for θ = {"mean", "variance"}.
 
+    Examples
+    --------
     >>> model = gj.GMM(gj.models.mean_variance("x"))
     >>> model.fit({"x": np.array([1.0, 2.0, 6.0, 7.0])}, {"mean": 0.0, "variance": 1.0})
     Fit(mean=4 (1.2748), variance=6.5 (1.25), n=4)
@@ -52,6 +54,8 @@ def _single_index(
 def ols(y: str, x: Keys, *, constant: bool = True) -> Instrumented:
     """E[x·(y - x'θ)] = 0.
 
+    Examples
+    --------
     >>> line = {"y": np.array([1.0, 2.0, 5.0, 6.0]), "x": np.arange(4.0)}
     >>> gj.GMM(gj.models.ols("y", ["x"])).fit(line, {"const": 0.0, "x": 0.0})
     Fit(const=0.8 (0.28705), x=1.8 (0.12), n=4)
@@ -62,6 +66,8 @@ def ols(y: str, x: Keys, *, constant: bool = True) -> Instrumented:
 def linear_iv(y: str, x: Keys, instruments: Keys, *, constant: bool = True) -> Instrumented:
     """E[z·(y - x'θ)] = 0. List the exogenous regressors among the instruments too.
 
+    Examples
+    --------
     >>> moments = gj.models.linear_iv("wage", ["educ", "exper"], ["exper", "near_college"])
     """
     return _single_index(jnp.subtract, y, x, instruments, constant)
@@ -72,6 +78,8 @@ def logit(
 ) -> Instrumented:
     """E[z·(y - 1/(1 + exp(-x'θ)))] = 0. Without instruments z = x, which is maximum likelihood.
 
+    Examples
+    --------
     >>> moments = gj.models.logit("works", ["educ", "age"])
     """
     return _single_index(lambda y, index: y - jax.nn.sigmoid(index), y, x, instruments, constant)
@@ -90,6 +98,8 @@ def poisson(
     With ``multiplicative``, E[z·(y·exp(-x'θ) - 1)] = 0, which holds when an omitted variable
     enters the exponent as the regressors do (Mullahy 1997).
 
+    Examples
+    --------
     >>> moments = gj.models.poisson("visits", ["insured"], ["income", "employer_size"])
     """
 

@@ -83,6 +83,8 @@ def bootstrap(
 ) -> Bootstrap:
     """Resample the data, and estimate each draw afresh with its own S and W, starting from θ̂.
 
+    The keywords that are not listed here are those of `monte_carlo`.
+
     Parameters
     ----------
     scheme
@@ -96,8 +98,6 @@ def bootstrap(
     statistic
         ``statistic(fit, data)`` for each draw. ``data`` is the resample under `Rows`, `Blocks` and
         `Parametric`; `Clusters` and `Multiplier` only reweight, and pass the original data.
-
-    The other keywords are those of `monte_carlo`.
 
     Examples
     --------

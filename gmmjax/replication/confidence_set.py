@@ -82,6 +82,8 @@ def confidence_set(
     be strongly identified. S then has l degrees of freedom less their number, and K as many as the
     grid has axes. The keywords are those of `monte_carlo`.
 
+    Examples
+    --------
     >>> grid = {"beta": np.linspace(0.99, 1.01, 20), "gamma": np.linspace(-1, 3, 30)}
     >>> gj.confidence_set(model, data, fit, grid, test="s").accepted.shape
     (20, 30)

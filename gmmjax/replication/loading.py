@@ -19,6 +19,8 @@ def load(path: storage.PathLike, like: Tree = None) -> Any:
     Your own pytree classes come back as ordered dicts, unless ``like`` shows the parameters'
     structure. A checkpoint comes back as a dict of the arrays finished so far.
 
+    Examples
+    --------
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     fit.save(pathlib.Path(folder, "euler.npz"))

@@ -109,6 +109,8 @@ def multistart(
 
     A list of dicts serves too. The keywords are those of `monte_carlo`.
 
+    Examples
+    --------
     >>> square = gj.GMM(lambda root, x: x - root**2)
     >>> found = gj.multistart(square, np.array([3.0, 5.0]), np.array([-3.0, -1.0, 1.0]))
     >>> sorted(round(float(minimum), 6) for minimum in found.minima)

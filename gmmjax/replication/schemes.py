@@ -11,6 +11,8 @@ from gmmjax.base.errors import InputError, require_choice, require_count, requir
 class Rows:
     """Draw n rows with replacement. The default under `Robust` and `Homoskedastic`.
 
+    Examples
+    --------
     >>> scheme = gj.Rows()
     """
 
@@ -21,6 +23,8 @@ class Clusters:
 
     ``groups`` is a key of the data. Clusters may differ in size.
 
+    Examples
+    --------
     >>> scheme = gj.Clusters("firm")
     """
 
@@ -66,6 +70,8 @@ class Multiplier:
 
     No row is ever left out, which helps with rare dummies.
 
+    Examples
+    --------
     >>> scheme = gj.Multiplier()
     """
 
@@ -76,6 +82,8 @@ class Parametric:
 
     A function that requires two arguments is called as ``simulate(key, fit.params)``.
 
+    Examples
+    --------
     >>> scheme = gj.Parametric(lambda key, mean: mean + jax.random.normal(key, (100,)))
     """
 

@@ -69,6 +69,8 @@ def fit_many(
 
     The keywords are those of `monte_carlo`.
 
+    Examples
+    --------
     >>> samples = np.random.default_rng(0).normal(size=(100, 50))
     >>> gj.fit_many(gj.GMM(lambda mean, x: x - mean), samples, start=0.0)
     Replications(100 fits, 0 failed; theta)

@@ -36,6 +36,8 @@ class Table(NamedTuple):
 class Summary(str):
     """A table. It is its own text, shows as HTML in a notebook, and has ``to_latex()``.
 
+    Examples
+    --------
     >>> fit = gj.GMM(lambda mean, x: x - mean).fit(np.array([1.0, 2.0, 6.0]), start=0.0)
     >>> fit.summary().to_latex().splitlines()[0]
     '\\\\begin{tabular}{lrrrrrr}'
