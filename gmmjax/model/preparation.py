@@ -5,7 +5,6 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from gmmjax.base.cache import Cache
@@ -20,7 +19,7 @@ from gmmjax.inputs.sample import Sample
 from gmmjax.model.conventions import Conventions
 from gmmjax.model.estimator import Estimator
 from gmmjax.model.options import covariance_of
-from gmmjax.moments.analysis import uses_float32
+from gmmjax.moments.analysis import uses_float32, widest_value
 from gmmjax.moments.forms import MinimumDistance, Simulated
 from gmmjax.moments.program import Program, trace_moments
 from gmmjax.moments.tracing import Signature, trace
@@ -50,11 +49,13 @@ class Prepared:
 
     def compiled(self, key: Hashable, function: Callable[..., Any]) -> Callable[..., Any]:
         """The function under jit, the same object for the same key."""
-        program = self.plan.program
-        numbers = program.rows * len(program.names) * (1 + self.plan.size)
-        numbers += sum(np.size(leaf) for leaf in jax.tree.leaves(self.constants))
-        numbers += program.simulated_rows or 0
-        return self.cache.get(key, lambda: jit(function, numbers))
+        return self.cache.get(key, lambda: jit(function, self._numbers_in_a_pass()))
+
+    def _numbers_in_a_pass(self) -> float:
+        program, part = self.plan.program, self.plan.program.parts["moments"]
+        widest = widest_value(part.graph, part.theta) * (program.rows if program.per_row else 1)
+        numbers = max(widest, program.rows * len(program.names)) * (1 + self.plan.size)
+        return numbers + np.size(self.constants.omega)
 
 
 def label_keys(model: Any) -> tuple[Hashable, ...]:

@@ -1,5 +1,6 @@
 """What the operations of a moment function reveal about it."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -84,6 +85,13 @@ def may_jump(graph: Graph, theta: int) -> bool:
         if op.name in _STEPS or truncates or inside & _STEPS:
             return True
     return False
+
+
+def widest_value(graph: Graph, theta: int) -> float:
+    """The size of the largest value that moves with θ; infinite if a loop hides the work."""
+    if primitive_names(graph) & {"while", "scan"}:
+        return math.inf
+    return max(map(graph.size, graph.descendants([theta])))
 
 
 def uses_float32(graph: Graph) -> bool:

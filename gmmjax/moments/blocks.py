@@ -28,7 +28,7 @@ def block_rows(program: Program, parameters: int) -> int | None:
 
 
 def in_blocks(arrays: Any, load: Callable[[Any], Block], rows: int, length: int) -> Any:
-    """A function that sums over blocks. The last one overlaps its neighbour, at count zero."""
+    """A function that sums over blocks. The last one overlaps its neighbour, which is masked."""
     firsts = jnp.arange(0, rows, length)
 
     def total(summand: Callable[[Block], Any]) -> Any:
@@ -43,7 +43,10 @@ def in_blocks(arrays: Any, load: Callable[[Any], Block], rows: int, length: int)
 
             block = load(jax.tree.map(cut, arrays))
             fresh = (start + jnp.arange(length) >= first).astype(float)
-            return summand(block._replace(counts=scaled(fresh, block.counts)))
+            if block.counts is None:
+                # Weights scale a row once, where counts would need a second copy of it for S.
+                return summand(block._replace(weights=scaled(fresh, block.weights)))
+            return summand(block._replace(counts=fresh * block.counts))
 
         def add(sums: Any, first: jax.Array) -> tuple[Any, None]:
             return jax.tree.map(jnp.add, sums, of_block(first)), None

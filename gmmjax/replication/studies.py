@@ -126,28 +126,36 @@ class Simulation:
     ) -> Record:
         seed, theta, *leaves = shared
         args, simulate_args = map(jax.tree.unflatten, self.structures, leaves)
-        data = self._data(key_of(seed, index), simulate_args, model)
-        call = open_call(model, data, self.layout.unravel(theta), args)
-        require_identified(call.prepared)
-        sample = call.sample._replace(key=fresh_shocks(seed, call.sample.key, index))
-        fit, _ = call.prepared.estimator(sample, call.theta, hurry)
-        return record_of(fit, self.statistic, data)
-
-    def _data(self, key: jax.Array, simulate_args: Any, model: GMM) -> Tree:
-        def simulate(key: jax.Array) -> Tree:
-            return call_users(self.simulate, "simulate", key, *simulate_args)
-
-        closed, shapes = jax.make_jaxpr(simulate, return_shape=True)(key)
-        graph = Graph.of(closed)
-        random = graph.descendants(graph.inputs).intersection(graph.outputs)
+        data, random = _drawn(
+            lambda key: call_users(self.simulate, "simulate", key, *simulate_args),
+            key_of(seed, index),
+        )
         if not random and not isinstance(model.moments, Simulated):
             warnings.warn(
                 "simulate does not use its key, so every replication gets the same data. Draw with "
                 "jax.random: NumPy's generators run only once, when the function is traced.",
                 stacklevel=1,
             )
-        leaves = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, key)
-        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+        call = open_call(model, data, self.layout.unravel(theta), args)
+        require_identified(call.prepared)
+        sample = call.sample._replace(key=fresh_shocks(seed, call.sample.key, index))
+        fit, _ = call.prepared.estimator(sample, call.theta, hurry)
+        return record_of(fit, self.statistic, data)
+
+
+def _drawn(simulate: Callable[[jax.Array], Tree], key: jax.Array) -> tuple[Tree, bool]:
+    """The data, and whether they depend on the key. Columns that are constants stay as they are."""
+    found: list[Any] = []
+
+    def traced_leaves(key: jax.Array) -> list[Any]:
+        found.extend(jax.tree.flatten(simulate(key)))
+        return list(filter(is_traced, found[0]))
+
+    closed = jax.make_jaxpr(traced_leaves)(key)
+    graph, (leaves, structure) = Graph.of(closed), found
+    values = iter(jax.core.eval_jaxpr(closed.jaxpr, closed.consts, key))
+    data = jax.tree.unflatten(structure, [next(values) if is_traced(x) else x for x in leaves])
+    return data, not graph.descendants(graph.inputs).isdisjoint(graph.outputs)
 
 
 def simulation_job(
