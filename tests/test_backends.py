@@ -14,7 +14,18 @@ import gmmjax as gj
 from benchmarks.workloads import START, exponential_error, exponential_sample
 from gmmjax.replication import engine, schedule
 from tests import study
-from tests.common import EULER, HAC_EULER, US, ZERO, close, iv_data, iv_model, numbers, two_step
+from tests.common import (
+    EULER,
+    HAC_EULER,
+    US,
+    ZERO,
+    close,
+    iv_data,
+    iv_model,
+    numbers,
+    two_step,
+    us_fit,
+)
 
 
 def assert_lowers_for_cuda(function, *inputs):
@@ -66,10 +77,14 @@ def test_float32():
         close(found[3:], double[3:], 2e-3)
 
 
-def test_float32_on_the_us_data_is_right_or_refused():
+def test_float32_loses_no_more_than_the_condition_of_s_explains():
     with jax.enable_x64(False):
-        fit = HAC_EULER.fit(US, START, throw=False)
-    assert not fit.converged or abs(float(fit.params["gamma"]) - 0.612896) < 0.01 * 0.265
+        single = HAC_EULER.fit(US, START)
+    double = us_fit()
+    # Rounding S moves W by ε·cond(S), and so the estimate by that times √J standard errors.
+    bound = np.finfo(np.float32).eps * np.linalg.cond(double.moment_cov) * double.criterion**0.5
+    found, expected = numbers(single), numbers(double)
+    assert np.abs((found - expected)[:2] / expected[2:4]).max() < bound < 0.1
 
 
 def test_threads_share_a_model_and_a_dropped_model_is_freed():
