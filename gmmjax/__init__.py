@@ -22,7 +22,8 @@ from gmmjax.replication.confidence_set import confidence_set
 from gmmjax.replication.loading import load
 from gmmjax.replication.multistart import multistart
 from gmmjax.replication.schemes import Blocks, Clusters, Multiplier, Parametric, Rows
-from gmmjax.replication.studies import fit_many, monte_carlo
+from gmmjax.replication.stacks import fit_many
+from gmmjax.replication.studies import monte_carlo
 from gmmjax.solvers.first_order import Optax
 from gmmjax.solvers.gauss_newton import GaussNewton
 

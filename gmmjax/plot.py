@@ -9,11 +9,10 @@ import numpy as np
 from gmmjax.base.arrays import Tree
 from gmmjax.base.errors import InputError, require_level, unknown_name
 from gmmjax.inference.distributions import critical_value
-from gmmjax.inputs.parameters import Layout
+from gmmjax.inputs.parameters import Layout, flat
 from gmmjax.model.fit import Fit
 from gmmjax.model.fitted import open_fit, run
 from gmmjax.model.gmm import GMM
-from gmmjax.model.hypothesis import flat
 from gmmjax.replication.bootstrap_result import Bootstrap
 from gmmjax.replication.confidence_result import ConfidenceSet
 from gmmjax.replication.results import Replications, as_matrix

@@ -111,6 +111,11 @@ class Layout:
         return np.asarray(self.ravel(values))
 
 
+def flat(tree: Tree) -> Any:
+    """The leaves as one vector, by NumPy unless they are traced."""
+    return Layout.of(tree).ravel(tree)
+
+
 def _complete(given: Tree, template: Tree, missing: float, what: str) -> Tree:
     if given is None or isinstance(given, numbers.Real):
         return jax.tree.map(lambda leaf: leaf + (missing if given is None else given), template)

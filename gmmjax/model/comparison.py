@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 
 from gmmjax.base.errors import InputError
+from gmmjax.inputs.parameters import flat
 from gmmjax.model.fit import Fit, require_single
-from gmmjax.model.hypothesis import flat
 from gmmjax.report.tables import Summary, Table, beside_error, fixed, probability
 
 

@@ -11,8 +11,11 @@ import numpy as np
 from gmmjax.base.arrays import Tree, array_module, is_traced
 from gmmjax.base.errors import EstimationError, InputError, listing
 from gmmjax.base.status import MEANING, Status
+from gmmjax.inputs.parameters import flat
 from gmmjax.model.conventions import Conventions
-from gmmjax.model.hypothesis import Delta, Estimates, Test, delta_method, flat, wald_test
+from gmmjax.model.delta import Delta, delta_method, wald_test
+from gmmjax.model.estimates import Estimates
+from gmmjax.model.hypothesis import Test
 from gmmjax.report import storage
 from gmmjax.report.tables import Summary, Table, data_frame, number
 

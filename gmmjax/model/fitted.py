@@ -13,10 +13,10 @@ from gmmjax.covariance.protocol import At, moment_cov
 from gmmjax.estimators.plan import TILTED, Estimate, Plan
 from gmmjax.estimators.tilted import Dual
 from gmmjax.estimators.weights import first_white
+from gmmjax.inputs.parameters import flat
 from gmmjax.inputs.sample import Sample
 from gmmjax.model.call import Call, open_call
 from gmmjax.model.fit import Fit, require_converged
-from gmmjax.model.hypothesis import flat
 
 _ESTIMATE_DEPENDS_ON = ("names", "moment_names", "method", "cov", "fixed", "obs_weights")
 

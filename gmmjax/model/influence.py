@@ -11,11 +11,10 @@ from gmmjax.base.errors import InputError
 from gmmjax.covariance.structured import Given, KnownOmega
 from gmmjax.inference.variance import influences
 from gmmjax.inputs.columns import to_codes
-from gmmjax.inputs.parameters import Layout
+from gmmjax.inputs.parameters import Layout, flat
 from gmmjax.model.fit import Fit
 from gmmjax.model.fitted import as_estimate, open_fit, run
 from gmmjax.model.gmm import GMM
-from gmmjax.model.hypothesis import flat
 from gmmjax.report.tables import Summary, Table, Tabulated, data_frame, fixed
 
 

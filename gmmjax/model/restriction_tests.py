@@ -14,11 +14,12 @@ from gmmjax.base.errors import EstimationError, InputError, listing
 from gmmjax.base.linalg import whiten
 from gmmjax.base.status import MEANING, Status, first_status
 from gmmjax.inference import restricted
-from gmmjax.inputs.parameters import positions
+from gmmjax.inputs.parameters import flat, positions
+from gmmjax.model.delta import of_flat
 from gmmjax.model.fit import Fit
 from gmmjax.model.fitted import efficient_cov, open_fit, run
 from gmmjax.model.gmm import GMM
-from gmmjax.model.hypothesis import Test, flat, of_flat
+from gmmjax.model.hypothesis import Test
 
 _REFUSALS = {
     restricted.REDUNDANT: "A restriction is redundant: it repeats the others, involves no free "

@@ -7,9 +7,8 @@ import numpy as np
 
 from gmmjax.base.arrays import Tree
 from gmmjax.base.errors import EstimationError, InputError, require_choice, require_level
-from gmmjax.inputs.parameters import Layout
+from gmmjax.inputs.parameters import Layout, flat
 from gmmjax.model.fit import Fit
-from gmmjax.model.hypothesis import flat
 from gmmjax.replication.results import Replications, as_matrix
 from gmmjax.report.storage import storable
 from gmmjax.report.tables import Summary, Table, beside_error, fixed, number, percent

@@ -10,10 +10,9 @@ import numpy as np
 from gmmjax.base.arrays import Tree, void_unless
 from gmmjax.base.cache import ByIdentity
 from gmmjax.base.errors import InputError, require_count, require_function, unknown_name
-from gmmjax.inputs.parameters import Layout
+from gmmjax.inputs.parameters import Layout, flat
 from gmmjax.model.conventions import Conventions
 from gmmjax.model.fit import Fit
-from gmmjax.model.hypothesis import flat
 from gmmjax.model.preparation import raw_key
 from gmmjax.moments.tracing import explain_tracer_error
 

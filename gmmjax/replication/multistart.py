@@ -11,11 +11,10 @@ from gmmjax.base.arrays import Tree
 from gmmjax.base.cache import ByIdentity
 from gmmjax.base.errors import InputError
 from gmmjax.base.status import Status
-from gmmjax.inputs.parameters import as_parameters
+from gmmjax.inputs.parameters import as_parameters, flat
 from gmmjax.model.call import open_call, prepared_for, require_within_bounds
 from gmmjax.model.fit import Fit
 from gmmjax.model.gmm import GMM
-from gmmjax.model.hypothesis import flat
 from gmmjax.model.input_diagnosis import explain_data
 from gmmjax.model.preparation import require_identified
 from gmmjax.moments.tracing import Signature

@@ -1,0 +1,105 @@
+"""Fit a stack of data sets."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from gmmjax.base.arrays import Tree, is_traced
+from gmmjax.base.cache import ByIdentity
+from gmmjax.base.errors import InputError
+from gmmjax.model.call import (
+    open_call,
+    prepared_for,
+    require_within_bounds,
+)
+from gmmjax.model.gmm import GMM
+from gmmjax.model.preparation import require_identified
+from gmmjax.moments.tracing import Signature
+from gmmjax.replication.job import (
+    Job,
+    Record,
+    fresh_shocks,
+    optional_statistic,
+    record_of,
+)
+from gmmjax.replication.results import Replications, fields_of
+from gmmjax.replication.runner import Settings, require_size, run
+from gmmjax.report.storage import PathLike
+
+
+@dataclass(frozen=True)
+class _FitEach:
+    signature: Signature
+    statistic: ByIdentity | None
+
+    def __call__(
+        self, model: GMM, shared: Tree, index: jax.Array, item: Tree, hurry: Any
+    ) -> Record:
+        (sample, theta), (observations, leaves) = shared, item
+        sample = sample._replace(observations=observations, key=fresh_shocks(sample.key, 0, index))
+        fit, _ = prepared_for(model, self.signature).estimator(sample, theta, hurry)
+        return record_of(fit, self.statistic, leaves and self.signature.schema.rebuild(leaves))
+
+
+def fit_many(
+    model: GMM,
+    datasets: Tree,
+    start: Tree,
+    *,
+    args: tuple[Any, ...] = (),
+    statistic: Callable[..., Tree] | None = None,
+    progress: bool = True,
+    chunk_size: int | None = None,
+    checkpoint: PathLike | None = None,
+    executor: Any = None,
+) -> Replications:
+    """Fit each of a stack of data sets: every leaf has the shape (replications, n, ...).
+
+    The keywords are those of `monte_carlo`.
+
+    Examples
+    --------
+    >>> samples = np.random.default_rng(0).normal(size=(100, 50))
+    >>> gj.fit_many(gj.GMM(lambda mean, x: x - mean), samples, start=0.0)
+    Replications(100 fits, 0 failed; theta)
+    """
+    try:
+        call = open_call(model, datasets, start, args, many_data=True)
+    except InputError as error:
+        error.add_note(
+            "fit_many takes one pytree whose leaves have the shape (data sets, rows, ...). Make it "
+            "from a list of dicts with jax.tree.map(lambda *x: np.stack(x), *datasets)."
+        )
+        raise
+    prepared, table = call.prepared, call.table
+    require_identified(prepared)
+    require_within_bounds(call)
+    counts = {table.schema.names[leaf]: table.full_shapes[leaf][0] for leaf in prepared.leaves}
+    if len(set(counts.values())) > 1:
+        raise InputError(
+            f"Every leaf must hold the same number of data sets, but they hold {counts}."
+        )
+    size = next(iter(counts.values()))
+    require_size("datasets", size, len(call.theta))
+    stack = (
+        call.sample.observations,
+        None if statistic is None else table.numeric_leaves(prepared.leaves),
+    )
+    stack = stack if is_traced(stack) else jax.tree.map(np.asarray, stack)
+    task = _FitEach(prepared.signature, optional_statistic(statistic))
+    shared = (call.sample._replace(observations=None), call.theta)  # type: ignore[arg-type]
+    job = Job(
+        model,
+        task,
+        size,
+        shared,
+        stack,
+        {"call": "fit_many"},
+        (stack[0], call.theta, call.sample.args),
+    )
+    return Replications(
+        **fields_of(*run(job, Settings(progress, chunk_size, checkpoint, executor)))
+    )
