@@ -64,6 +64,7 @@ def both_paths(name):
 @example(2.0, 1.0, 0.0)
 @example(0.0, 1.0, 0.0)
 @example(-1.0, 1.0, 0.0)
+@example(-1.0, 0.0, -1.0)
 @example(3.0, 1.0, -2.0)
 @example(0.5, 1.0, -2.0)
 def test_values_and_derivatives_at_any_base(name, a, b, x):

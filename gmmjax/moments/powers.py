@@ -16,11 +16,12 @@ def log_magnitude(base: jax.Array) -> jax.Array:
 @jax.custom_jvp
 def power(base: jax.Array, logarithm: jax.Array, exponent: jax.Array) -> jax.Array:
     """The values and derivatives of pow for any finite base, given ``log_magnitude(base)``."""
-    # The sign depends on the exponent alone, which is usually one number for all rows.
-    half, whole = exponent / 2, exponent == jnp.floor(exponent)
-    sign = jnp.where(half == jnp.floor(half), 1, jnp.where(whole, -1, jnp.nan))
+    # These depend on the exponent alone, which is usually one number for all rows.
+    whole = exponent == jnp.floor(exponent)
+    odd = whole & (exponent / 2 != jnp.floor(exponent / 2))
     size = jnp.exp(jnp.where(exponent == 0, 0, exponent * logarithm))
-    return size * jnp.where(base < 0, sign, 1)
+    signed = jnp.where(odd, jnp.copysign(size, base), size)
+    return jnp.where(base < jnp.where(whole, -jnp.inf, 0), jnp.nan, signed)
 
 
 @partial(power.defjvp, symbolic_zeros=True)
