@@ -34,6 +34,15 @@ WRITINGS = {
     "custom_jvp": lambda t, x: clipped(t[0] * jnp.sin(x)) + jax.nn.softplus(x) * t[1],
     "cond": lambda t, x: jax.lax.cond(x > 1, lambda: t[0] * x, lambda: t[1] ** 2),
 }
+PRODUCTS = {
+    "two powers": lambda t, x: x ** t[0] * t[1] * (x + 1) ** t[1],
+    "ratio": lambda t, x: (x + 2) / (t[1] * x ** t[0] * (1 - x) ** t[1]),
+    "ratio of ratios": lambda t, x: x ** t[0] / (3 / jnp.exp(t[1] * x) / (t[0] + 5)),
+    "exponentials": lambda t, x: jnp.exp(t[0] * x) * x / jnp.exp(t[1] + x),
+    "vectors": lambda t, x: jnp.sum(jnp.array([x, 2]) ** t / (x + jnp.arange(2)) ** t[0] * t[1]),
+    "a power used twice": lambda t, x: (p := x ** t[0]) + p * 2 ** (x * t[1]) * x ** t[1],
+    "a base that moves": lambda t, x: (x * t[1]) ** t[0] / x ** t[1],
+}
 values = (
     st.sampled_from([0.0, 1.0, -1.0, 2.0, -2.0, 3.0]) | st.floats(0.01, 4) | st.floats(-4, -0.01)
 )
@@ -45,7 +54,8 @@ def call_for(function):
 
 @functools.cache
 def both_paths(name):
-    call = call_for(WRITINGS[name])
+    function = (WRITINGS | PRODUCTS)[name]
+    call = call_for(function)
 
     def hoisted(theta, x):
         observations = call.sample.observations._replace(columns={0: x[None]})
@@ -54,7 +64,7 @@ def both_paths(name):
         return mean[0], jacobian[0]
 
     def plain(theta, x):
-        return WRITINGS[name](theta, x), jax.jacfwd(WRITINGS[name])(theta, x)
+        return function(theta, x), jax.jacfwd(function)(theta, x)
 
     return jax.jit(hoisted), jax.jit(plain)
 
@@ -74,6 +84,33 @@ def test_values_and_derivatives_at_any_base(name, a, b, x):
     np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-14)
 
 
+@pytest.mark.parametrize("name", PRODUCTS)
+@given(values, values, values)
+@example(2.0, 1.0, 0.0)
+@example(3.0, 2.0, -2.0)
+@example(3.0, -1.0, -3.0)
+@example(0.5, 1.0, -2.0)
+@example(-1.0, 3.0, 1.0)
+def test_joined_powers_at_any_base(name, a, b, x):
+    found, expected = (
+        np.hstack(path(np.array([a, b]), np.float64(x))) for path in both_paths(name)
+    )
+    np.testing.assert_allclose(found[0], expected[0], rtol=1e-12, atol=1e-14)
+    if x not in (0, 1, -1):
+        np.testing.assert_array_equal(np.isfinite(found), np.isfinite(expected))
+    # Dividing by 0 ** -1 has slope zero, which JAX loses to 0 · ∞ and one exponential keeps.
+    known = np.isfinite(expected)
+    np.testing.assert_allclose(found[known], expected[known], rtol=1e-12, atol=1e-14)
+
+
+@pytest.mark.parametrize("name", PRODUCTS)
+def test_joined_powers_have_second_derivatives_in_theta_and_data(name):
+    def hessian(path):
+        return jax.jit(jax.hessian(lambda v: path(v[:2], v[2])[0]))(jnp.array([0.7, 1.3, 0.4]))
+
+    close(*map(hessian, both_paths(name)), 1e-11)
+
+
 def in_the_loop(function):
     part = call_for(function).prepared.plan.program.parts["moments"]
     plan = split(part.graph, part.theta, list(part.columns.values()), row_budget=20)
@@ -84,6 +121,11 @@ def in_the_loop(function):
 def test_the_logarithm_leaves_the_loop(name):
     assert "pow" in in_the_loop(WRITINGS[name])
     assert "log" not in in_the_loop(WRITINGS[name])
+
+
+@pytest.mark.parametrize("name", ["two powers", "ratio", "ratio of ratios", "exponentials"])
+def test_a_product_takes_one_exponential(name):
+    assert [op for op in in_the_loop(PRODUCTS[name]) if op in ("pow", "exp", "log")] == ["pow"]
 
 
 def test_what_would_be_large_is_not_stored():

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.base.arrays import is_traced, working_dtype
-from gmmjax.moments.powers import log_magnitude, power
+from gmmjax.moments.powers import Power, log_magnitude, product
 
 # Larger constants become inputs: embedded, they would make compile time grow with their size.
 _EMBEDDED_SIZE = 64
@@ -39,10 +39,10 @@ class Graph:
     closed_over: dict[int, Any] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, closed: Any, *, rewrite_powers: bool = True) -> "Graph":
+    def of(cls, closed: Any) -> "Graph":
         graph = cls()
-        graph.inputs = [graph._new(var.aval) for var in closed.jaxpr.invars]
-        graph.outputs = graph._inline(closed, graph.inputs, rewrite_powers)
+        graph.inputs = [graph.new(var.aval) for var in closed.jaxpr.invars]
+        graph.outputs = graph._inline(closed, graph.inputs)
         graph.ops = needed_ops(graph.ops, graph.outputs, effects=True)
         live = graph.live
         graph.closed_over = {var: v for var, v in graph.closed_over.items() if var in live}
@@ -70,12 +70,12 @@ class Graph:
             values.update(zip(op.outputs, op.run(*(values[var] for var in op.inputs)), strict=True))
         return [values[var] for var in wanted]
 
-    def _new(self, aval: Any) -> int:
+    def new(self, aval: Any) -> int:
         self.types.append(aval)
         return len(self.types) - 1
 
     def _constant(self, value: Any, aval: Any) -> int:
-        var = self._new(aval)
+        var = self.new(aval)
         if is_traced(value):
             self.closed_over[var] = value
             return var
@@ -88,7 +88,7 @@ class Graph:
                 self.closed_over[var] = jnp.asarray(value)
         return var
 
-    def _inline(self, closed: Any, arguments: Sequence[int], rewrite_powers: bool) -> list[int]:
+    def _inline(self, closed: Any, arguments: Sequence[int]) -> list[int]:
         jaxpr = getattr(closed, "jaxpr", closed)
         numbers = dict(zip(jaxpr.invars, arguments, strict=True))
         for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
@@ -103,13 +103,13 @@ class Graph:
             name, inputs = eqn.primitive.name, tuple(map(number, eqn.invars))
             if name in _CALLS:
                 body = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
-                outputs = tuple(self._inline(body, inputs, rewrite_powers))
+                outputs = tuple(self._inline(body, inputs))
             else:
-                outputs = tuple(self._new(var.aval) for var in eqn.outvars)
+                outputs = tuple(self.new(var.aval) for var in eqn.outvars)
                 real = all(
                     getattr(var.aval, "dtype", None) == working_dtype() for var in eqn.invars
                 )
-                if name == "pow" and real and rewrite_powers:
+                if name == "pow" and real:
                     self._add_power(inputs, outputs)
                 else:
                     inner = tuple(core.jaxprs_in_params(eqn.params))
@@ -121,9 +121,10 @@ class Graph:
     def _add_power(self, inputs: tuple[int, ...], outputs: tuple[int, ...]) -> None:
         """Two operations, so that the logarithm of a base that is data can be taken once."""
         base, exponent = inputs
-        logarithm = self._new(self.types[base])
+        logarithm = self.new(self.types[base])
         self.ops.append(Op("log", lambda x: [log_magnitude(x)], (base,), (logarithm,)))
-        self.ops.append(Op("pow", lambda *x: [power(*x)], (base, logarithm, exponent), outputs))
+        inputs = (base, logarithm, exponent)
+        self.ops.append(Op("pow", lambda *x: [product([Power(*x)], [])], inputs, outputs))
 
 
 def _bind(eqn: Any, *values: Any) -> Sequence[Any]:

@@ -1,11 +1,19 @@
-"""base ** exponent by way of exp and log, which XLA evaluates several times faster than pow."""
+"""Powers by way of exp and log, which XLA evaluates several times faster than pow."""
 
-from functools import partial
-from typing import Any
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
+
+
+class Power(NamedTuple):
+    base: Any
+    logarithm: Any  # log_magnitude(base)
+    exponent: Any
 
 
 def log_magnitude(base: jax.Array) -> jax.Array:
@@ -13,26 +21,36 @@ def log_magnitude(base: jax.Array) -> jax.Array:
     return jnp.where(base == 0, -jnp.inf, jnp.log(jnp.where(base == 0, 1, jnp.abs(base))))
 
 
+def _total(terms: Sequence[Any]) -> Any:
+    return functools.reduce(operator.add, terms)
+
+
 @jax.custom_jvp
-def power(base: jax.Array, logarithm: jax.Array, exponent: jax.Array) -> jax.Array:
-    """The values and derivatives of pow for any finite base, given ``log_magnitude(base)``."""
-    # These depend on the exponent alone, which is usually one number for all rows.
-    whole = exponent == jnp.floor(exponent)
-    odd = whole & (exponent / 2 != jnp.floor(exponent / 2))
-    size = jnp.exp(jnp.where(exponent == 0, 0, exponent * logarithm))
-    signed = jnp.where(odd, jnp.copysign(size, base), size)
-    return jnp.where(base < jnp.where(whole, -jnp.inf, 0), jnp.nan, signed)
+def product(powers: list[Power], logs: list[Any]) -> jax.Array:
+    """∏ base^exponent · ∏ exp(log) by one exp, with pow's values and slopes at any finite base."""
+    terms = [jnp.where(p.exponent == 0, 0, p.exponent * p.logarithm) for p in powers]
+    value = jnp.exp(_total(terms + logs))
+    for base, _, exponent in powers:
+        # These depend on the exponent alone, which is usually one number for all rows.
+        whole = exponent == jnp.floor(exponent)
+        odd = whole & (exponent / 2 != jnp.floor(exponent / 2))
+        value = jnp.where(odd & jnp.signbit(base), -value, value)
+        value = jnp.where(base < jnp.where(whole, -jnp.inf, 0), jnp.nan, value)
+    return value
 
 
-@partial(power.defjvp, symbolic_zeros=True)
-def _power_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    base, logarithm, exponent = primals
-    base_dot, _, exponent_dot = tangents
-    value = power(base, logarithm, exponent)
-    terms = []
-    if not isinstance(base_dot, SymbolicZero):
-        terms.append(base_dot * (exponent * power(base, logarithm, exponent - 1)))
-    if not isinstance(exponent_dot, SymbolicZero):
-        slope = jnp.where(base > 0, logarithm, jnp.where(base == 0, 0, jnp.nan))
-        terms.append(exponent_dot * (slope * value))
-    return value, sum(terms[1:], terms[0]) if terms else jnp.zeros_like(value)
+@functools.partial(product.defjvp, symbolic_zeros=True)
+def _product_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    powers, logs = primals
+    value, terms = product(powers, logs), []
+    rates = [dot for dot in tangents[1] if not isinstance(dot, SymbolicZero)]
+    for i, ((base, logarithm, exponent), dot) in enumerate(zip(powers, tangents[0], strict=True)):
+        if not isinstance(dot.base, SymbolicZero):
+            lowered = [*powers[:i], Power(base, logarithm, exponent - 1), *powers[i + 1 :]]
+            terms.append(dot.base * (exponent * product(lowered, logs)))
+        if not isinstance(dot.exponent, SymbolicZero):
+            slope = jnp.where(base > 0, logarithm, jnp.where(base == 0, 0, jnp.nan))
+            rates.append(dot.exponent * slope)
+    if rates:
+        terms.append(_total(rates) * value)
+    return value, _total(terms) if terms else jnp.zeros_like(value)

@@ -12,6 +12,7 @@ from gmmjax.base.errors import GMMError, InputError, unknown_name
 from gmmjax.inputs.parameters import Layout, element_names, path_name
 from gmmjax.inputs.table import Schema
 from gmmjax.moments.graph import Graph
+from gmmjax.moments.products import join_powers
 
 
 class Signature(NamedTuple):
@@ -138,6 +139,7 @@ def _trace(
         schema.abstract(one_row=one_row),
     )
     graph = Graph.of(closed)
+    join_powers(graph, graph.inputs[0])
     leaves, live = graph.inputs[2 + len(signature.args_types) :], graph.live
     columns = {leaf: var for leaf, var in enumerate(leaves) if var in live}
     shapes = [aval.shape for aval in closed.out_avals]
