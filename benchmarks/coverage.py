@@ -5,7 +5,7 @@ import numpy as np
 from benchmarks.designs import bootstrap_study
 from benchmarks.timing import main, target
 
-SAMPLES, DRAWS, ROWS = 1000, 199, 400
+SAMPLES, DRAWS, ROWS = 1000, 999, 400
 
 
 def bootstrap() -> None:
