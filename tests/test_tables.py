@@ -82,6 +82,8 @@ def spoiled(value, row=3):
     [
         (spoiled("1,02"), ["'y' holds text", "'1,02' in row 3"]),
         (spoiled("NA").astype({"y": str}), ["'y' holds text", "'NA' in row 3"]),
+        (frame().astype({"y": str}), ["'y' holds numbers as text", "to_numeric"]),
+        (frame().rename(columns=str.upper), ["no column", "Did you mean"]),
         (spoiled(np.nan), ["'y'", "1 of 60 rows", "row 3", 'missing="drop"']),
         (spoiled(pd.NA).astype({"y": "Float64"}), ["'y'", "row 3"]),
         (frame(z=np.where(np.arange(60) > 57, np.inf, 1)), ["'z'", "2 of 60", "row 58"]),

@@ -31,10 +31,11 @@ def listing(items: Iterable[Any], most: int = 12) -> str:
 
 def unknown_name(what: str, name: Any, known: Iterable[Any]) -> InputError:
     """The error for a name that does not exist, with the nearest one that does."""
-    by_text = {str(item): item for item in known}
-    nearest = difflib.get_close_matches(str(name), by_text, n=1)
+    known = list(dict.fromkeys(known))
+    by_text = {str(item).casefold(): item for item in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), by_text, n=1)
     hint = f" Did you mean {by_text[nearest[0]]!r}?" if nearest else ""
-    return InputError(f"There is no {what} {name!r}.{hint} Available: {listing(by_text.values())}.")
+    return InputError(f"There is no {what} {name!r}.{hint} Available: {listing(known)}.")
 
 
 def require_choice(option: str, value: Any, accepted: Iterable[str]) -> None:

@@ -58,6 +58,12 @@ def _refuse(name: str, array: np.ndarray, foreign: np.ndarray) -> InputError:
     place = next((i for i in places if not _reads_as_number(array.flat[i])), places[0])
     value = array.flat[place]
     row = np.unravel_index(place, array.shape)[0] if array.ndim else 0
+    if isinstance(value, str | bytes) and _reads_as_number(value):
+        return InputError(
+            f"Column {name!r} holds numbers as text, such as {str(value)!r} in row {row}. A file "
+            "is read that way if one cell is not a number, even in a row that was dropped since. "
+            "Convert the column first, as by pandas.to_numeric, which shows any such cell."
+        )
     if isinstance(value, str | bytes):
         return InputError(
             f"Column {name!r} holds text, such as {str(value)!r} in row {row}, and the model reads "
