@@ -44,6 +44,14 @@ def test_a_parameter_that_runs_off():
     assert "NOT CONVERGED" in fit.summary()
 
 
+def test_a_cue_criterion_that_falls_without_end():
+    data = gj.add_lags(gj.datasets.us_consumption(), ["growth", "ret"], lags=2)
+    euler = gj.models.crra_euler([name for name in data if "_lag" in name])
+    with refused("as S grows", "two-step", error=gj.EstimationError) as caught:
+        gj.GMM(euler, method="cue", cov=gj.HAC(lags=4)).fit(data, START)
+    assert caught.value.fit.last_iterate["gamma"] > 100
+
+
 def test_each_start_finds_its_own_minimum_and_multistart_lists_both():
     model = gj.GMM(lambda t, obs: [obs[0] - t**2, 0.1 * (obs[1] - t)], method="one-step")
     data = (1 + 0.1 * NOISE).T

@@ -26,6 +26,11 @@ _RAN_OFF = (
     "Perhaps no finite value satisfies the moments: check their signs, and whether a regressor "
     "predicts the outcome perfectly. Otherwise try other starts (gj.multistart), or bounds."
 )
+_CUE_RAN_OFF = (
+    "The two-step estimate converged, and CUE left from there. Its criterion can fall without end "
+    "as S grows, when instruments are weak or the model is false. Set bounds, use method="
+    '"two-step" or "iterated", or report gj.confidence_set, which needs no minimum.'
+)
 _SMOOTH = (
     "A step, such as an indicator or a discrete choice, has no useful derivative. Smooth it: "
     "replace (a < b) by jax.nn.sigmoid((b - a) / h) for a small h, and argmax by softmax."
@@ -68,6 +73,7 @@ class _Failure:
         self.moments = fit.moment_names
         self.start = self.plan.select(call.theta)
         self.where = point(self.names, found.x)
+        self.remedy = _CUE_RAN_OFF if self.plan.method == "cue" and found.stages == 2 else _RAN_OFF
 
     def explain(self, status: Status) -> str:
         if status in (Status.NONFINITE_MOMENTS, Status.NONFINITE_JACOBIAN):
@@ -195,7 +201,7 @@ class _Failure:
         if _has_full_rank(self.found.white @ at_start) and (self.found.x != self.start).any():
             return (
                 f"The parameters ran off to where the moments no longer identify them "
-                f"({self.where}). {_RAN_OFF}"
+                f"({self.where}). {self.remedy}"
             )
         spread = np.sqrt(np.abs(np.diag(self.found.moment_cov)))
         balanced = _unit_columns(_unit_columns(_unit_columns(jacobian).T).T)
@@ -220,7 +226,7 @@ class _Failure:
         if (self.found.x != self.start)[flat].any():
             return (
                 f"Parameter {which} ran off to where the moments no longer depend on it "
-                f"({self.where}). {_RAN_OFF}"
+                f"({self.where}). {self.remedy}"
             )
         # Moves of every size, since the units of the parameters are unknown.
         moves = np.outer([s * 10.0**e for e in range(-8, 9) for s in (-1, 1)] + [0], flat)
@@ -256,7 +262,7 @@ class _Failure:
         return (
             f"The solver did not converge: it could go no further {self._journey()}, and that is "
             "not a verified minimum. It may be a kink or the edge of the moments' domain, or a "
-            f"parameter may be running off. {_RAN_OFF}"
+            f"parameter may be running off. {self.remedy}"
         )
 
     def saddle(self) -> str:
