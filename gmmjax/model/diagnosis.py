@@ -19,7 +19,7 @@ from gmmjax.estimators.weights import given_weight
 from gmmjax.inputs.matrices import checked_symmetric
 from gmmjax.model.call import Call
 from gmmjax.model.fit import Fit
-from gmmjax.model.input_diagnosis import explain_start, named, point
+from gmmjax.model.input_diagnosis import explain_start, moment_subject, named, point
 from gmmjax.moments.analysis import may_jump
 
 _RAN_OFF = (
@@ -161,7 +161,7 @@ class _Failure:
             return few
         if silent.any():
             return (
-                f"Moment {named(self.moments, silent)} has no variance at {self.where}, so S is "
+                f"{moment_subject(self.moments, silent)} has no variance at {self.where}, so S is "
                 "singular. A dummy that is 1 in a single row or cluster does this, as does a "
                 "moment that reads no data. Remove it, with its parameter if it has one; "
                 "fit.delta gives functions of the parameters."

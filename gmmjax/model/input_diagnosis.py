@@ -15,6 +15,10 @@ def named(names: Any, chosen: Any) -> str:
     return listing(name for name, pick in zip(names, chosen, strict=True) if pick)
 
 
+def moment_subject(names: Any, chosen: np.ndarray) -> str:
+    return f"{'Each of the moments' if chosen.sum() > 1 else 'Moment'} {named(names, chosen)}"
+
+
 def point(names: Any, values: Any) -> str:
     shown = [f"{name} = {number(value, 6)}" for name, value in zip(names, values, strict=True)]
     return ", ".join(shown[:8]) + (", ..." if len(shown) > 8 else "")
@@ -82,22 +86,23 @@ def explain_start(call: Call, *, derivative: bool) -> str:
 
     moments, rows, finite = jax.device_get(jax.jit(flags)(call.sample, call.theta))
     rows, start = rows.any(axis=0), point(about.names, call.theta)
-    which = named(about.moment_names, moments.any(axis=0)) or listing(about.moment_names)
+    bad = moments.any(axis=0) if moments.any() else np.ones(len(about.moment_names), bool)
+    which = moment_subject(about.moment_names, bad)
     where = f"in {rows.sum()} of {len(rows)} rows, first in {row_name(call, int(rows.argmax()))}"
     if finite.all():
         return (
-            f"Moment {which}, or its derivative, is too large to square at the start ({start}). "
+            f"{which}, or its derivative, is too large to square at the start ({start}). "
             "Start where the moments are of moderate size, or rescale the data."
         )
     if derivative:
         return (
-            f"Moment {which} is finite at the start ({start}), but its derivative is not, {where}. "
+            f"{which} is finite at the start ({start}), but its derivative is not, {where}. "
             "Square roots, powers and norms have no finite slope at zero, and jnp.where "
             "differentiates the branch not taken too. Write sqrt(theta) * sqrt(x) for "
             "sqrt(theta * x), guard the argument rather than the result, or start elsewhere."
         )
     return (
-        f"Moment {which} is not finite at the start ({start}), {where}. Look for a logarithm or "
+        f"{which} is not finite at the start ({start}), {where}. Look for a logarithm or "
         "a power of a negative number, a division by zero, an overflow, or NaN in args. Choose a "
         "start at which the moments are defined."
     )
