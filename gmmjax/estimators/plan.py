@@ -47,7 +47,7 @@ class Plan:
 
     def kernel(self, sample: Sample, theta: jax.Array) -> Kernel:
         """The kernel of the free parameters, the others being as in θ."""
-        kernel = bind(self.program, sample, theta)
+        kernel = bind(self.program, sample, theta, self.free)
         return kernel.through(lambda x: self.embed(x, theta), affine=True)
 
 

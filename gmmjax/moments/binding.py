@@ -1,6 +1,6 @@
 """Bind a traced program to one sample, which gives its kernel."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,7 @@ from gmmjax.moments import modes
 from gmmjax.moments.analysis import is_affine, primitive_names
 from gmmjax.moments.blocks import block_rows, in_blocks
 from gmmjax.moments.hoisting import Split, split
+from gmmjax.moments.holding import hold
 from gmmjax.moments.kernel import Block, Kernel, scaled
 from gmmjax.moments.program import Program
 from gmmjax.moments.rows import cluster_codes, fill, screen
@@ -71,8 +72,9 @@ def usable_columns(program: Program, sample: Sample, theta: jax.Array) -> tuple[
     return filled, present, valid & jnp.any(present)
 
 
-def bind(program: Program, sample: Sample, theta: jax.Array) -> Kernel:
-    """The kernel of all k parameters. `theta` is any point at which the moments are finite."""
+def bind(program: Program, sample: Sample, theta: jax.Array, free: Sequence[int]) -> Kernel:
+    """The kernel, which takes all k parameters. Those that are not free must stay as in `theta`,
+    a point at which the moments are finite."""
     part, rows = program.parts["moments"], program.rows
     columns, present, valid = usable_columns(program, sample, theta)
     weights = counts = None if present is None else present.astype(float)
@@ -84,9 +86,13 @@ def bind(program: Program, sample: Sample, theta: jax.Array) -> Kernel:
 
     length = block_rows(program, len(theta))
     inputs = part.shared_inputs(sample.key, sample.args, sample.closed_over["moments"])
+    graph = part.graph
+    if len(free) < len(theta):
+        graph, held = hold(graph, part.theta, free)
+        inputs[held] = theta
     row_inputs = part.data_inputs(columns) if program.per_row else {}
     width = sum(column.size for column in columns.values()) / rows
-    plan = split(part.graph, part.theta, list(row_inputs), width / 2 if length else 4 * width + 16)
+    plan = split(graph, part.theta, list(row_inputs), width / 2 if length else 4 * width + 16)
     shared = plan.share(inputs if program.per_row else inputs | part.data_inputs(columns))
     features = jax.vmap(lambda row: plan.prepare(shared, row), axis_size=rows)(row_inputs)
     z = program.parts.get("instruments")
@@ -116,7 +122,7 @@ def bind(program: Program, sample: Sample, theta: jax.Array) -> Kernel:
         draw=sample.draw,
         omega=sample.omega if omega is None else omega,
         inflation=1.0 if program.simulated_rows is None else 1 + nobs / program.simulated_rows,
-        affine=is_affine(part.graph, part.theta),
+        affine=is_affine(graph, part.theta),
         screened=valid,
         raw_instruments=present is None and bool(program.raw_instruments),
     )

@@ -32,7 +32,7 @@ from gmmjax.replication.job import (
     seed_key,
 )
 from gmmjax.replication.resampling import default_scheme, expected_moments, resampling
-from gmmjax.replication.results import fields_of
+from gmmjax.replication.results import as_matrix, fields_of
 from gmmjax.replication.runner import Settings, require_size, run
 from gmmjax.replication.samplers import ClusterSampler, Sampler
 from gmmjax.replication.schemes import Blocks, Multiplier, Parametric, Rows
@@ -138,7 +138,7 @@ def bootstrap(
         scheme=description,
         block_length=length,
         recentered=recenter,
-        notes=tuple(notes),
+        notes=(*notes, *_near_bound(call, fields["params"])),
     )
 
 
@@ -176,3 +176,13 @@ def _cautions(call: Call, scheme: Any, sampler: Sampler, statistic: Any) -> list
         if plan.weight == "function":
             notes.append("The first weight was computed once, from the original data.")
     return notes
+
+
+def _near_bound(call: Call, params: Tree) -> list[str]:
+    plan = call.prepared.plan
+    if plan.free_bounds is None:
+        return []
+    draws, (lower, upper) = plan.select(as_matrix(params).T).T, plan.free_bounds
+    stopped = np.sum(np.any((draws <= lower) | (draws >= upper), axis=1))
+    note = f"{stopped:,} of the draws stopped on a bound, which distorts the intervals."
+    return [note] if stopped else []
