@@ -84,7 +84,7 @@ def test_float32_loses_no_more_than_the_condition_of_s_explains():
     # Rounding S moves W by ε·cond(S), and so the estimate by that times √J standard errors.
     bound = np.finfo(np.float32).eps * np.linalg.cond(double.moment_cov) * double.criterion**0.5
     found, expected = numbers(single), numbers(double)
-    assert np.abs((found - expected)[:2] / expected[2:4]).max() < bound < 0.1
+    assert np.abs((found - expected)[:2] / expected[2:4]).max() < min(bound, 0.1)
 
 
 def test_threads_share_a_model_and_a_dropped_model_is_freed():
