@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gmmjax as gj
-from tests.common import close
+from tests.common import close, numbers
 
 X, NOISE = np.random.default_rng(0).normal(size=(2, 200))
 DATA = {"x": X, "y": 1 + 2 * X**2 + NOISE, "z": np.c_[X, X**2]}
@@ -37,7 +37,7 @@ def by_hand():
 )
 def test_its_slope_need_not_be_finite(by_hand, mean, start, name):
     fit = model(mean, fixed=name).fit(DATA, start)
-    close(jnp.hstack(jax.tree.leaves(fit.params))[:2], by_hand.params)
+    close(numbers(fit)[:2], by_hand.params)
     close(fit.vcov[:2, :2], by_hand.vcov)
     close(fit.j_test.statistic, by_hand.j_test.statistic)
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from gmmjax.base.arrays import array_module
 from gmmjax.covariance.protocol import Covariance
 from gmmjax.inputs.sample import Sample
 from gmmjax.moments.binding import bind
@@ -35,6 +36,13 @@ class Plan:
     @property
     def free_bounds(self) -> tuple[np.ndarray, np.ndarray] | None:
         return self.bounds and (self.select(self.bounds[0]), self.select(self.bounds[1]))
+
+    def on_bound(self, x: Any) -> Any:
+        """Which free parameters, along the last axis, are at a bound."""
+        if self.free_bounds is None:
+            return array_module(x).zeros(x.shape, bool)
+        lower, upper = self.free_bounds
+        return (x <= lower) | (x >= upper)
 
     def select(self, theta: Any) -> Any:
         return theta if len(self.free) == self.size else theta[np.array(self.free, int)]

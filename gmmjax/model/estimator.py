@@ -52,15 +52,12 @@ class Estimator:
                 self._widen(inferred.sensitivity),
             ),
         )
-        on_bound = jnp.zeros(len(found.x), bool)
-        if plan.free_bounds is not None:
-            on_bound = (found.x <= plan.free_bounds[0]) | (found.x >= plan.free_bounds[1])
         fit = Fit(
             params=unravel(params),
             std_errors=unravel(errors),
             first_step=unravel(void_unless(found.stages > 0, plan.embed(found.first, theta))),
             last_iterate=unravel(x),
-            on_bound=unravel(self._widen(on_bound)),
+            on_bound=unravel(self._widen(plan.on_bound(found.x))),
             vcov=vcov,
             criterion=criterion,
             j_test=Test(j_statistic, about.overidentification, "J"),

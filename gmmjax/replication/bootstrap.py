@@ -138,7 +138,7 @@ def bootstrap(
         scheme=description,
         block_length=length,
         recentered=recenter,
-        notes=(*notes, *_near_bound(call, fields["params"])),
+        notes=(*notes, *_bound_cautions(call, fields["params"])),
     )
 
 
@@ -178,11 +178,9 @@ def _cautions(call: Call, scheme: Any, sampler: Sampler, statistic: Any) -> list
     return notes
 
 
-def _near_bound(call: Call, params: Tree) -> list[str]:
+def _bound_cautions(call: Call, params: Tree) -> list[str]:
     plan = call.prepared.plan
-    if plan.free_bounds is None:
-        return []
-    draws, (lower, upper) = plan.select(as_matrix(params).T).T, plan.free_bounds
-    stopped = np.sum(np.any((draws <= lower) | (draws >= upper), axis=1))
+    draws = plan.select(as_matrix(params).T).T
+    stopped = plan.on_bound(draws).any(axis=1).sum()
     note = f"{stopped:,} of the draws stopped on a bound, which distorts the intervals."
     return [note] if stopped else []
