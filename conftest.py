@@ -44,7 +44,7 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture
 def optimised(monkeypatch):
     """Compile chunks as users get them, for a simulation that is long enough to repay it."""
-    monkeypatch.setitem(compilation._ONE_CORE, "xla_backend_optimization_level", 3)
+    monkeypatch.setitem(compilation.ONE_CORE, "xla_backend_optimization_level", 3)
 
 
 @pytest.fixture(autouse=True)

@@ -1,23 +1,25 @@
 """Plots of results. They need matplotlib; each takes optional axes, ``ax``, and returns them."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from gmmjax.base.arrays import Tree
+from gmmjax.base.compilation import full_precision
 from gmmjax.base.errors import InputError, require_level, unknown_name
+from gmmjax.calls.call import Call
 from gmmjax.inference.distributions import critical_value
 from gmmjax.inputs.parameters import Layout, flat
-from gmmjax.model.fit import Fit
-from gmmjax.model.fitted import open_fit, run
 from gmmjax.model.gmm import GMM
+from gmmjax.postestimation.matching import open_fit
 from gmmjax.replication.bootstrap_result import Bootstrap
 from gmmjax.replication.confidence_result import ConfidenceSet
 from gmmjax.replication.results import Replications, as_matrix
 from gmmjax.report import figures
 from gmmjax.report.tables import percent
+from gmmjax.results.fit import Fit
 
 __all__ = ["confidence_set", "criterion", "distribution", "moments", "power", "size"]
 
@@ -35,11 +37,11 @@ def _require_plane(grid: Any) -> None:
 
 def criterion(
     model: GMM,
-    data: Any,
+    data: Tree,
     fit: Fit,
     grid: Mapping[str, Any],
     *,
-    args: tuple[Any, ...] = (),
+    args: tuple[Tree, ...] = (),
     ax: Any = None,
 ) -> Any:
     """n·ḡ'Wḡ under the fit's W, over a grid of one or two parameters; the rest stay at θ̂.
@@ -56,14 +58,7 @@ def criterion(
     )
     points = np.tile(estimate, (*map(len, values), 1))
     points[..., places] = np.stack(np.meshgrid(*values, indexing="ij"), axis=-1)
-    plan = call.prepared.plan
-
-    def means(sample: Any, theta: jax.Array, points: jax.Array) -> Any:
-        return jax.lax.map(
-            lambda point: plan.kernel(sample, point).mean(plan.select(point)), points
-        )
-
-    mean = np.asarray(run(call, "means", means, points.reshape(-1, len(estimate))))
+    mean = _means(call, points.reshape(-1, len(estimate)), places)
     heights = int(fit.nobs) * np.sum(mean @ np.asarray(fit.weight) * mean, axis=1).reshape(
         points.shape[:-1]
     )
@@ -76,6 +71,13 @@ def criterion(
     x, y = [*estimate[places], float(fit.criterion)][:2]
     figures.mark(ax, x, y, "estimate")
     return figures.with_legend(ax)
+
+
+def _means(call: Call, points: np.ndarray, places: list[int]) -> np.ndarray:
+    """ḡ at each value of θ. The grid may move a parameter that the model holds fixed."""
+    plan = replace(call.plan, free=tuple(sorted({*call.plan.free, *places})))
+    with full_precision():
+        return call.passes().under(plan.formula).means(plan.select(points.T)).T
 
 
 def moments(fit: Fit, *, level: float = 0.95, ax: Any = None) -> Any:

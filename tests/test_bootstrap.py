@@ -8,8 +8,8 @@ from scipy.signal import lfilter
 import gmmjax as gj
 from benchmarks.designs import bootstrap_study
 from gmmjax.replication.block_length import block_length
-from gmmjax.replication.job import key_of, seed_key
 from gmmjax.replication.samplers import BlockSampler, ClusterSampler
+from gmmjax.runner.job import key_of, seed_key
 from tests.common import (
     MEAN,
     ZERO,

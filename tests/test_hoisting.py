@@ -10,7 +10,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import gmmjax as gj
-from gmmjax.model.call import open_call
+from gmmjax.calls.call import open_call
 from gmmjax.moments.hoisting import split
 from tests.common import close
 

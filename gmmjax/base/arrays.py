@@ -1,26 +1,35 @@
-"""The working precision, and helpers that serve traced and concrete arrays alike."""
+"""The working precision, and helpers that serve NumPy and traced arrays alike.
+
+The algebra is written once for both. Where it runs many fits side by side, every array has one
+more axis at the end, of lanes.
+"""
 
 import os
-from collections.abc import Callable
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-Tree = Any
+Array = np.ndarray | jax.Array
+Tree = Any  # any pytree, which has no narrower type
+Shape = tuple[int, ...]
 T = TypeVar("T")
 
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
+_DOUBLE, _SINGLE = np.dtype(np.float64), np.dtype(np.float32)
+_PLAIN = (np.ndarray, np.generic, float, int)
+
 
 def working_dtype() -> np.dtype:
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+    return _DOUBLE if jax.config.jax_enable_x64 else _SINGLE  # type: ignore[attr-defined]
 
 
 def epsilon() -> float:
-    return float(np.finfo(working_dtype()).eps)
+    return 2.0**-52 if working_dtype() is _DOUBLE else 2.0**-23
 
 
 def negligible() -> float:
@@ -32,40 +41,71 @@ def is_traced(tree: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def array_module(*values: Tree) -> Any:
+def under_transformation(tree: Tree) -> bool:
+    """Whether the tree is traced, or the caller is: under jit even a constant comes back traced."""
+    return is_traced(tree) or is_traced(jax.device_put(False))
+
+
+def array_module(*values: Tree) -> ModuleType:
     """NumPy for concrete values, where every JAX operation would first be compiled."""
-    return jnp if is_traced(values) else np
+    for value in values:
+        if not isinstance(value, _PLAIN) and is_traced(value):
+            return jnp
+    return np
 
 
-def choose(condition: Any, if_true: T, if_false: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+def on_host(tree: T) -> T:
+    """The tree with NumPy leaves. Random keys have no such form, and stay as they are."""
+
+    def fetch(leaf: Array) -> Array:
+        is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        return leaf if is_key else np.asarray(leaf)
+
+    return jax.tree.map(fetch, tree)
 
 
-def void_unless(valid: Any, tree: T) -> T:
+def in_working_precision(leaf: Array) -> np.ndarray:
+    """On the host, where the algebra may have promoted it."""
+    array = np.asarray(leaf)
+    return array.astype(working_dtype(), copy=False) if array.dtype.kind == "f" else array
+
+
+def where(condition: Array | bool, if_true: Array | float, if_false: Array | float) -> Array:
+    return array_module(condition, if_true, if_false).where(condition, if_true, if_false)
+
+
+def filled(lanes: Shape, value: float, *shape: int) -> Array:
+    """A constant of this shape for each lane. Floats have the working precision."""
+    return np.full((*shape, *lanes), value, working_dtype() if isinstance(value, float) else None)
+
+
+def for_lanes(array: Array, lanes: Shape) -> Array:
+    """An array that all lanes share, with an axis that broadcasts over them."""
+    return array[..., None] if lanes else array
+
+
+def void_unless(valid: Array | bool, tree: T) -> T:
     """Make values and their gradients NaN unless valid; `where` would give zero gradients."""
-    factor = jnp.where(valid, 1.0, jnp.nan)
+    factor = where(valid, 1.0, np.nan).astype(working_dtype())
     return jax.tree.map(lambda leaf: leaf * factor, tree)
 
 
-def when(condition: jax.Array, update: Callable[[T], T], value: T) -> T:
-    """Apply `update` if the condition holds. Unlike `cond`, it is skipped if no lane needs it."""
-    return jax.lax.while_loop(
-        lambda state: state[0],
-        lambda state: (jnp.zeros((), bool), update(state[1])),
-        (condition, value),
-    )[1]
+def all_finite(*arrays: Array, lanes: Shape = ()) -> Array:
+    # 0·x is NaN exactly when x is not finite, and XLA vectorises sums where it does not `all`.
+    first, *others = ((array * 0).sum(tuple(range(array.ndim - len(lanes)))) for array in arrays)
+    return sum(others, first) == 0
 
 
-def all_finite(*arrays: jax.Array) -> jax.Array:
-    # 0·x is NaN exactly when x is not finite, and sums vectorise where `all` does not.
-    return jnp.asarray(sum(jnp.sum(array * 0) for array in arrays)) == 0
+def squared_norm(array: Array) -> Array:
+    """The sum of squares along the first axis."""
+    return (array * array).sum(axis=0)
 
 
-def safe_divide(top: Any, bottom: Any) -> jax.Array:
+def safe_divide(top: Array | float, bottom: Array) -> Array:
     """top / bottom where bottom is positive, else zero, with finite derivatives."""
-    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
+    return where(bottom > 0, top / where(bottom > 0, bottom, 1), 0)
 
 
-def safe_sqrt(value: jax.Array) -> jax.Array:
+def safe_sqrt(value: Array) -> Array:
     """The square root, with derivative zero rather than infinite at zero."""
-    return jnp.where(value == 0, 0, jnp.sqrt(jnp.where(value == 0, 1, value)))
+    return where(value == 0, 0, array_module(value).sqrt(where(value == 0, 1, value)))

@@ -1,58 +1,124 @@
-"""XLA options that shorten compilation on a CPU. They drop optimisations and change no formula."""
+"""Compile a function once for each key and shape, with options that change no formula."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
+import contextlib
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import TypeVar
 
 import jax
+import numpy as np
 
-from gmmjax.base.arrays import is_traced
+from gmmjax.base.ambient import Ambient
+from gmmjax.base.arrays import Tree, in_working_precision, is_traced, on_host, under_transformation
+from gmmjax.base.cache import Cache
+
+T = TypeVar("T")
+Options = Mapping[str, str | int]
 
 # The older code generator is twice as quick, and its code is no slower. Invariant work has been
 # hoisted already, so the passes over nested loops find little for the time that they take.
 _SKIPPED = "while-loop-invariant-code-motion,simplify-while-loops"
-_LEAN = {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": _SKIPPED}
-_UNOPTIMISED = _LEAN | {
-    "xla_backend_optimization_level": 0,
-    "xla_llvm_disable_expensive_passes": True,
+ALL_CORES: dict[str, str | int] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_disable_hlo_passes": _SKIPPED,
 }
-_ONE_CORE = _LEAN | {
+# For a program of which every core runs its own copy.
+ONE_CORE = ALL_CORES | {
     "xla_disable_hlo_passes": _SKIPPED + ",cpu-parallel-task-assigner",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }
-# Up to this many numbers in a pass over the data, optimised code saves milliseconds a call and
-# costs seconds.
+# For a program that runs once on little data, where optimised code costs more than it saves.
+UNOPTIMISED = ONE_CORE | {
+    "xla_backend_optimization_level": 0,
+    "xla_llvm_disable_expensive_passes": True,
+}
 _SMALL = 1 << 17
 
+# Keys describe traced graphs, never a function's identity, so any model may use any entry.
+_EXECUTABLES = Cache(capacity=256)
+_UNKNOWN_OPTIONS: set[str] = set()
 
-@functools.cache
-def _known(*options: tuple[str, Any]) -> dict[str, Any]:
-    """The options that this release of XLA has."""
+
+def abstract(tree: Tree, lead: tuple[int, ...] = (), skip: int = 0) -> Tree:
+    """The shapes and types of a tree, less `skip` leading axes, under the axes `lead`."""
+
+    def describe(leaf: jax.Array) -> jax.ShapeDtypeStruct:
+        dtype = leaf.dtype if hasattr(leaf, "dtype") else np.result_type(leaf)
+        dtype = jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
+        return jax.ShapeDtypeStruct(lead + np.shape(leaf)[skip:], dtype)
+
+    return jax.tree.map(describe, tree)
+
+
+def shapes_of(tree: Tree) -> Hashable:
+    leaves, structure = jax.tree.flatten(abstract(tree))
+    return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+
+
+def executable(
+    key: Hashable,
+    function: Callable[..., T],
+    inputs: tuple[Tree, ...],
+    options: Options,
+    device: jax.Device,
+    donated: tuple[int, ...] = (),
+) -> Callable[..., T]:
+    """The function compiled for inputs like these. `key` must determine what it computes."""
+
+    def build() -> Callable[..., T]:
+        # On a GPU, float32 products would otherwise be rounded to ten bits.
+        with jax.default_matmul_precision("highest"), jax.default_device(device):
+            # A new function each time, or JAX's own caches would keep the program alive.
+            jitted = jax.jit(lambda *arrays: function(*arrays), donate_argnums=donated)
+            lowered = jitted.lower(*abstract(inputs))
+            return _compile(lowered, options if device.platform == "cpu" else {})
+
+    settings = (Ambient.current(), device)
+    return _EXECUTABLES.get((key, shapes_of(inputs), settings, *options.items()), build)
+
+
+def _compile(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compiled:
+    known = {name: value for name, value in options.items() if name not in _UNKNOWN_OPTIONS}
     try:
-        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return dict(option for option in options if len(options) > 1 and _known(option))
-    return dict(options)
+        return lowered.compile(known)
+    except jax.errors.JaxRuntimeError as error:
+        # Options come and go between releases of XLA.
+        if not (refused := {name for name in known if name in str(error)}):
+            raise
+        _UNKNOWN_OPTIONS.update(refused)
+        return _compile(lowered, options)
 
 
-def _supported(options: dict[str, Any]) -> dict[str, Any]:
-    return _known(*options.items()) if jax.default_backend() == "cpu" else {}
+def local_devices() -> list[jax.Device]:
+    """The devices to use: the one that ``jax.default_device`` names, or else all."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)
+    return [chosen]
 
 
-def chunk_options() -> dict[str, Any]:
-    """For a program of which every core runs its own copy."""
-    return _supported(_ONE_CORE)
+def is_small(numbers: float) -> bool:
+    """Whether a pass over this many numbers takes too little time to share out or optimise."""
+    return numbers <= _SMALL
 
 
-def jit(function: Callable[..., Any], numbers: float) -> Callable[..., Any]:
-    """``jax.jit`` for a function whose passes over the data each touch this many numbers."""
-    options = _supported(_UNOPTIMISED if numbers <= _SMALL else _LEAN)
-    # JAX accepts options only outside other transformations.
-    nested, outermost = jax.jit(function), jax.jit(function, compiler_options=options)
+def run_once(key: Hashable, function: Callable[..., T], *inputs: Tree, numbers: float = 0) -> T:
+    """A computation as one program, rather than as one for each of its operations."""
+    if under_transformation(inputs):
+        return function(*inputs)
+    options = UNOPTIMISED if is_small(numbers) else ALL_CORES
+    return on_host(executable(key, function, inputs, options, local_devices()[0])(*inputs))
 
-    def call(*arguments: Any) -> Any:
-        # Under jit, even a constant that is put on the device comes back traced.
-        inside = is_traced(arguments) or is_traced(jax.device_put(False))
-        return (nested if inside else outermost)(*arguments)
 
-    return call
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """For the algebra: NaN is a value like any other, and products keep all their digits."""
+    with np.errstate(all="ignore"), jax.default_matmul_precision("highest"):
+        yield
+
+
+def as_jax(tree: T) -> T:
+    """The JAX arrays that users are given, in the working precision."""
+    if is_traced(tree):
+        return tree
+    return jax.device_put(jax.tree.map(in_working_precision, tree))

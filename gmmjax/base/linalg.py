@@ -1,156 +1,220 @@
-"""Factorisations that judge rank free of units, in loops whose compiled size does not grow."""
+"""Small matrices, for NumPy and JAX alike. Factorisations judge rank free of units.
 
-from typing import Any, NamedTuple
+A matrix is (p, q) or (p, q, lanes), and a vector (p,) or (p, lanes).
+"""
 
-import chex
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.arrays import epsilon, negligible, safe_divide, working_dtype
+from gmmjax.base.arrays import (
+    Array,
+    Shape,
+    array_module,
+    epsilon,
+    for_lanes,
+    negligible,
+    safe_divide,
+    squared_norm,
+    where,
+    working_dtype,
+)
+from gmmjax.base.drivers import counted
 
+T = TypeVar("T")
 # Up to this order a loop that is vectorised across lanes beats a LAPACK call for each lane.
 _LOOP_ORDER = 32
-_FUSED_PRODUCT = 1024
-_FEW_VECTORS = 8
+_TINY_PRODUCT = 1024
 
 
-def times(a: jax.Array, b: jax.Array) -> jax.Array:
-    """a @ b. A tiny product is written out, so that XLA fuses it with its neighbours."""
-    if a.size * (b.shape[1] if b.ndim == 2 else 1) > _FUSED_PRODUCT:
-        return a @ b
-    return jnp.sum(a * b, axis=-1) if b.ndim == 1 else jnp.sum(a[..., None] * b, axis=-2)
+def _traced_once(function: Callable[[Array], T]) -> Callable[[Array], T]:
+    """Under JAX, share one trace among all uses on a shape."""
+    jitted = jax.jit(function)
+    return functools.wraps(function)(lambda a: (function if array_module(a) is np else jitted)(a))
 
 
-def is_narrow(a: jax.Array, b: jax.Array) -> bool:
-    return max(len(a), len(b)) <= _FEW_VECTORS
+def transposed(matrix: Array) -> Array:
+    return matrix.swapaxes(0, 1)
 
 
-def inner(a: jax.Array, b: jax.Array) -> jax.Array:
-    """a @ b.T for (p, n) and (q, n). XLA's matrix-vector code is the faster one for small p."""
-    chex.assert_rank([a, b], 2)
-    return jnp.stack([b @ row for row in a]) if is_narrow(a, b) else a @ b.T
+def times(a: Array, b: Array) -> Array:
+    """A matrix times a matrix or a vector."""
+    vector = b.ndim < a.ndim
+    tiny = a.shape[0] * a.shape[1] * (1 if vector else b.shape[1]) <= _TINY_PRODUCT
+    if a.ndim == 2:
+        if not tiny or array_module(a, b) is np:
+            return a @ b
+        # Written out, so that XLA fuses it with its neighbours.
+        return jnp.sum(a * b, axis=-1) if vector else jnp.sum(a[..., None] * b, axis=-2)
+    if vector or tiny:
+        return np.einsum("ijl,jl->il" if vector else "ijl,jkl->ikl", a, b)
+    left, right = (np.ascontiguousarray(np.moveaxis(matrix, -1, 0)) for matrix in (a, b))
+    return np.moveaxis(left @ right, 0, -1)
 
 
-def row_sums(rows: jax.Array) -> jax.Array:
-    """The sums along the last axis, as a product: XLA's is several times quicker than its sum."""
-    return rows @ jnp.ones(rows.shape[-1], rows.dtype)
+def identity(order: int, lanes: Shape = ()) -> Array:
+    return for_lanes(np.eye(order, dtype=working_dtype()), lanes)
 
 
-def identity(order: int) -> Any:
-    """A small one is a constant, which needs no kernel of its own."""
-    return (np if order <= _LOOP_ORDER else jnp).eye(order, dtype=working_dtype())
-
-
-def diagonal(matrix: jax.Array) -> jax.Array:
+def diagonal(matrix: Array) -> Array:
     """A strided slice, which is cheaper to trace and compile than the gather in ``jnp.diag``."""
-    return jax.lax.slice(jnp.ravel(matrix), (0,), (matrix.size,), (len(matrix) + 1,))
+    return matrix.reshape(-1, *matrix.shape[2:])[:: len(matrix) + 1]
 
 
-def sandwich(bread: jax.Array, filling: jax.Array) -> jax.Array:
-    return times(times(bread, filling), bread.T)
+def as_diagonal(vector: Array) -> Array:
+    return identity(len(vector), vector.shape[1:]) * vector
 
 
-def _inverse_root(value: jax.Array, floor: float = 0.0) -> jax.Array:
+def sandwich(bread: Array, filling: Array) -> Array:
+    return times(times(bread, filling), transposed(bread))
+
+
+def gram(matrix: Array) -> Array:
+    """M'M."""
+    return times(transposed(matrix), matrix)
+
+
+def weighted_by(white: Array, vector: Array) -> Array:
+    """M'M·vector."""
+    return times(transposed(white), times(white, vector))
+
+
+def _inverse_root(value: Array, floor: float = 0.0) -> Array:
     """1 / √value above the floor, else zero, with finite derivatives."""
-    kept = value > floor
+    xp, kept = array_module(value), value > floor
+    if xp is np:
+        return kept / np.sqrt(np.where(kept, value, 1))
     return jnp.where(kept, jax.lax.rsqrt(jnp.where(kept, value, 1)), 0)
 
 
-def _unit_diagonal(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    scale = _inverse_root(jnp.abs(diagonal(matrix)))
+def _unit_diagonal(matrix: Array) -> tuple[Array, Array]:
+    scale = _inverse_root(abs(diagonal(matrix)))
     return matrix * scale * scale[:, None], scale
 
 
-def _eliminate(rows: jax.Array) -> jax.Array:
+def _beside_identity(matrix: Array) -> Array:
+    xp, order, lanes = array_module(matrix), len(matrix), matrix.shape[2:]
+    return xp.concatenate(
+        [matrix, xp.broadcast_to(identity(order, lanes), (order, order, *lanes))], 1
+    )
+
+
+def _swept(rows: Array, j: Array | int, pivot_row: Array, multiples: Array) -> Array:
+    """Row j replaced by the pivot row, whose multiples are taken from the rows below."""
+    if isinstance(rows, np.ndarray):
+        rows[j + 1 :] -= multiples[j + 1 :, None] * pivot_row
+        rows[j] = pivot_row
+        return rows
+    index = np.arange(len(rows))[:, None]
+    return jnp.where(
+        index > j, rows - multiples[:, None] * pivot_row, jnp.where(index == j, pivot_row, rows)
+    )
+
+
+def _entry(array: Array, j: Array | int) -> Array:
+    if isinstance(array, np.ndarray):
+        return array[j]
+    return jax.lax.dynamic_index_in_dim(array, j, keepdims=False, allow_negative_indices=False)
+
+
+def _eliminate(rows: Array) -> Array:
     """Cholesky elimination of [A | B] to [L' | L⁻¹B]. A negligible pivot zeroes its row."""
-    order = len(rows)
-    index = np.arange(order)[:, None]
+    floor = negligible()
 
-    def step(j: jax.Array, rows: jax.Array) -> jax.Array:
-        row = jax.lax.dynamic_index_in_dim(rows, j, keepdims=False, allow_negative_indices=False)
-        pivot = jax.lax.dynamic_index_in_dim(row, j, allow_negative_indices=False)
-        row = row * _inverse_root(pivot, negligible())
-        return jnp.where(
-            index > j, rows - row[:order, None] * row, jnp.where(index == j, row, rows)
-        )
+    def step(j: Array | int, rows: Array) -> Array:
+        row = _entry(rows, j)
+        row = row * _inverse_root(_entry(row, j), floor)
+        return _swept(rows, j, row, row[: len(rows)])
 
-    return jax.lax.fori_loop(0, order, step, rows)
+    return counted(len(rows), step, rows)
 
 
-@jax.jit
-def whiten(cov: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _inverse_factor(matrix: Array) -> Array:
+    """L⁻¹ by the platform's own Cholesky routine; NaN if that fails."""
+    if not isinstance(matrix, np.ndarray):
+        factor = jnp.linalg.cholesky(matrix)
+        return jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(matrix)), lower=True)
+    if matrix.ndim == 3:
+        return np.stack([_inverse_factor(lane) for lane in np.moveaxis(matrix, -1, 0)], axis=-1)
+    from scipy.linalg import get_lapack_funcs
+
+    factorise, invert = get_lapack_funcs(("potrf", "trtri"), (matrix,))
+    factor, failed = factorise(matrix, lower=True)
+    return np.full_like(matrix, np.nan) if failed else invert(factor, lower=True)[0]
+
+
+@_traced_once
+def whiten(cov: Array) -> tuple[Array, Array]:
     """The triangular M with M·cov·M' = I, and whether cov is positive definite beyond rounding."""
     order = len(cov)
-    chex.assert_shape(cov, (order, order))
     unit, scale = _unit_diagonal(cov)
     if order > _LOOP_ORDER:
-        factor = jnp.linalg.cholesky(unit)
-        white = jax.scipy.linalg.solve_triangular(factor, identity(order), lower=True)
+        white = _inverse_factor(unit)
     else:
-        white = _eliminate(jnp.hstack([unit, identity(order)]))[:, order:]
+        white = _eliminate(_beside_identity(unit))[:, order:]
     # 1 / (1 - R²) of each variable on all the others; zero if its pivot was dropped.
-    inflation = jnp.sum(white**2, axis=0)
-    return white * scale, jnp.all((inflation > 0) & (inflation < 1 / negligible()))
+    inflation = squared_norm(white)
+    return white * scale, ((inflation > 0) & (inflation < 1 / negligible())).all(axis=0)
 
 
-@jax.jit
-def square_root(matrix: jax.Array) -> jax.Array:
+@_traced_once
+def square_root(matrix: Array) -> Array:
     """The triangular M with M'M = matrix, for a matrix that may be singular."""
     unit, scale = _unit_diagonal(matrix)
-    return jnp.triu(_eliminate(unit)) * safe_divide(1.0, scale)
+    upper = for_lanes(np.tri(len(matrix), dtype=bool).T, matrix.shape[2:])
+    return where(upper, _eliminate(unit), 0) * safe_divide(1.0, scale)
 
 
-@jax.jit
-def is_semidefinite(matrix: jax.Array) -> jax.Array:
-    return whiten(_unit_diagonal(matrix)[0] + epsilon() ** 0.5 * identity(len(matrix)))[1]
+@_traced_once
+def is_semidefinite(matrix: Array) -> Array:
+    slack = epsilon() ** 0.5 * identity(len(matrix), matrix.shape[2:])
+    return whiten(_unit_diagonal(matrix)[0] + slack)[1]
 
 
 class Basis(NamedTuple):
     """A·transform = vectors.T, where the rows of `vectors` are orthonormal or zero."""
 
-    vectors: jax.Array
-    transform: jax.Array
+    vectors: Array
+    transform: Array
 
     @property
-    def kept(self) -> jax.Array:
+    def kept(self) -> Array:
         return diagonal(self.transform) != 0
 
     @property
-    def solver(self) -> jax.Array:
+    def solver(self) -> Array:
         """(A'A)⁻¹A', which maps a right-hand side to its least-squares solution."""
         return times(self.transform, self.vectors)
 
 
-@jax.jit
-def orthonormalize(matrix: jax.Array) -> Basis:
+@_traced_once
+def orthonormalize(matrix: Array) -> Basis:
     """QR by modified Gram-Schmidt. A column that depends on earlier ones is zeroed."""
-    chex.assert_rank(matrix, 2)
-    height, width = matrix.shape
-    index = np.arange(width)[:, None]
-    scale = _inverse_root(jnp.sum(matrix**2, axis=0))
+    height, width = matrix.shape[:2]
+    floor = negligible() ** 2
 
-    def step(j: jax.Array, rows: jax.Array) -> jax.Array:
-        row = jax.lax.dynamic_index_in_dim(rows, j, keepdims=False, allow_negative_indices=False)
+    def step(j: Array | int, rows: Array) -> Array:
+        row = _entry(rows, j)
         products = times(rows[:, :height], row[:height])
-        square = jax.lax.dynamic_index_in_dim(products, j, allow_negative_indices=False)
-        shrink = _inverse_root(square, negligible() ** 2)
-        rest = rows - (products * shrink**2)[:, None] * row
-        return jnp.where(index > j, rest, jnp.where(index == j, row * shrink, rows))
+        shrink = _inverse_root(_entry(products, j), floor)
+        return _swept(rows, j, row * shrink, products * shrink)
 
-    rows = jax.lax.fori_loop(
-        0, width, step, jnp.hstack([matrix.T, identity(width)]) * scale[:, None]
-    )
-    return Basis(rows[:, :height], rows[:, height:].T)
+    scale = _inverse_root(squared_norm(matrix))
+    rows = counted(width, step, _beside_identity(transposed(matrix)) * scale[:, None])
+    return Basis(rows[:, :height], transposed(rows[:, height:]))
 
 
-def precise_basis(matrix: jax.Array) -> Basis:
+def precise_basis(matrix: Array) -> Basis:
     """Orthonormalise twice, which restores the orthogonality that ill-conditioning loses."""
     first = orthonormalize(matrix)
-    second = orthonormalize(first.vectors.T)
+    second = orthonormalize(transposed(first.vectors))
     return Basis(second.vectors, times(first.transform, second.transform))
 
 
-def residual_of(vector: jax.Array, basis: Basis) -> jax.Array:
+def residual_of(vector: Array, basis: Basis) -> Array:
     """The part of a vector, or of each column of a matrix, that the basis does not span."""
-    return vector - times(basis.vectors.T, times(basis.vectors, vector))
+    return vector - weighted_by(basis.vectors, vector)

@@ -1,10 +1,10 @@
-"""How a fit ended. Compiled code returns the number; the host explains it."""
+"""How a fit ended. The algebra returns the number; the host explains it."""
 
 import enum
-from typing import Any
 
-import jax
-import jax.numpy as jnp
+import numpy as np
+
+from gmmjax.base.arrays import Array, array_module, where
 
 
 class Status(enum.IntEnum):
@@ -50,9 +50,13 @@ MEANING = {
 RUNNING = -1
 
 
-def first_status(*cases: tuple[Any, Any], otherwise: Any = Status.CONVERGED) -> jax.Array:
-    """The status of the first (condition, status) pair whose condition holds."""
-    status = jnp.asarray(otherwise, jnp.int32)
+def first_status(*cases: tuple[Array, Array | int], otherwise: Array | int = 0) -> Array:
+    """The status of the first (condition, status) pair whose condition holds, or `CONVERGED`."""
+    status = _as_code(otherwise)
     for condition, value in reversed(cases):
-        status = jnp.where(condition, jnp.asarray(value, jnp.int32), status)
+        status = where(condition, _as_code(value), status)
     return status
+
+
+def _as_code(status: Array | int) -> Array:
+    return array_module(status).asarray(status, np.int32)

@@ -1,1 +1,1 @@
-"""Part 3: contributions become S, the long-run covariance of the moments."""
+"""Contributions become S, the long-run covariance of the moments."""

@@ -3,18 +3,20 @@
 import math
 import numbers
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
+from gmmjax.base.arrays import Array
 from gmmjax.base.errors import InputError, require_choice, require_count, require_flag
-from gmmjax.base.linalg import inner, orthonormalize, sandwich
+from gmmjax.base.linalg import orthonormalize, sandwich
 from gmmjax.covariance.independent import Robust, cluster_gram
 from gmmjax.covariance.lag_windows import WINDOWS, andrews, newey_west
 from gmmjax.covariance.protocol import At, Covariance, centring, of_matrix
-from gmmjax.moments.kernel import scaled
+from gmmjax.moments.blocks import scaled
+from gmmjax.moments.reductions import inner
 
 # Beyond this many lags the FFT is quicker, to compile and to run, than shifted sums.
 _DIRECT_LAGS = 24
@@ -75,7 +77,7 @@ class HAC(Covariance):
                 '"andrews" or a number, or the "bartlett", "parzen" or "quadratic-spectral" kernel.'
             )
 
-    def estimate(self, g: Any) -> jax.Array:
+    def estimate(self, g: ArrayLike) -> Array:
         """S, of shape (l, l), for the (n, l) matrix of moments ``g``, in time order."""
         if np.ndim(g) == 2:
             self.require_rows(len(g))
@@ -95,12 +97,12 @@ class HAC(Covariance):
             return self.lags + 1.0
         return None if isinstance(self.bandwidth, str | None) else float(self.bandwidth)
 
-    def bandwidth_at(self, at: At) -> Any:
+    def bandwidth_at(self, at: At) -> Array | float:
         if self._fixed_bandwidth is not None:
             return self._fixed_bandwidth
         if at.bandwidth is not None:
             return at.bandwidth
-        if at.kernel.draw is not None and at.kernel.draw.resampled:
+        if at.kernel.dependence.draw is not None and at.kernel.dependence.draw.resampled:
             return jnp.nan
         rows, present, _ = self._innovations(at)
         rows = rows[: at.kernel.size]
@@ -108,12 +110,12 @@ class HAC(Covariance):
             return newey_west(WINDOWS[self.kernel], rows, at.kernel.nobs, self.prewhite)
         return andrews(WINDOWS[self.kernel], rows, present)
 
-    def long_run(self, at: At) -> jax.Array:
-        draw = at.kernel.draw
+    def long_run(self, at: At) -> Array:
+        draw = at.kernel.dependence.draw
         if draw is not None and draw.resampled:
             return self._of_resample(at)
         rows, _, recolour = self._innovations(at)
-        counts = None if draw is None else draw.counts[int(self.prewhite) :]
+        counts = None if draw is None else at.kernel.block.counts[int(self.prewhite) :]
         smoothed = self._smooth(scaled(rows, counts), self.bandwidth_at(at))
         if counts is not None:
             # A row's count enters its own square once, and its products with other rows once.
@@ -121,13 +123,13 @@ class HAC(Covariance):
         matrix = inner(rows, smoothed) / at.kernel.nobs
         return matrix if recolour is None else sandwich(recolour, matrix)
 
-    def _of_resample(self, at: At) -> jax.Array:
+    def _of_resample(self, at: At) -> Array:
         """What was drawn is independent, so S comes from the sums of blocks, clusters or rows."""
-        kernel, draw = at.kernel, at.kernel.draw
+        kernel, draw = at.kernel, at.kernel.dependence.draw
         assert draw is not None
         if draw.segments is None and draw.block_length is None:
             return Robust(center=self.center).long_run(at)
-        rows = at.rows(kernel.whole(), self.center)
+        rows = at.rows(kernel.block, self.center)
         if draw.order is None:
             return cluster_gram(kernel, rows, draw.segments, drawn_whole=True)
         drawn = rows.T[draw.order]
@@ -138,11 +140,11 @@ class HAC(Covariance):
             sums = padded.reshape(-1, draw.block_length, len(rows)).sum(axis=1)
         return inner(sums.T, sums.T) / kernel.nobs
 
-    def _innovations(self, at: At) -> tuple[jax.Array, jax.Array, jax.Array | None]:
+    def _innovations(self, at: At) -> tuple[Array, Array, Array | None]:
         """The series that the kernel smooths, where it is observed, and (I - A)⁻¹."""
         kernel = at.kernel
-        rows = at.rows(kernel.whole(), self.center)
-        present = jnp.ones(rows.shape[1]) if kernel.present is None else kernel.present
+        rows = at.rows(kernel.block, self.center)
+        present = kernel.present
         if not self.prewhite:
             return rows, present, None
         paired = present[1:] * present[:-1]
@@ -154,7 +156,7 @@ class HAC(Covariance):
         identity = jnp.eye(len(rows))
         return now - slopes @ before, paired, jnp.linalg.solve(identity - slopes, identity)
 
-    def _smooth(self, rows: jax.Array, bandwidth: Any) -> jax.Array:
+    def _smooth(self, rows: Array, bandwidth: Array | float) -> Array:
         """Σₛ k(|s - t| / b) eₛ for each t."""
         window, length = WINDOWS[self.kernel], rows.shape[1]
         fixed = self._fixed_bandwidth

@@ -2,16 +2,18 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
-from gmmjax.base.arrays import safe_divide
+from gmmjax.base.arrays import Array, safe_divide
 from gmmjax.base.errors import InputError, require_flag
-from gmmjax.base.linalg import inner
 from gmmjax.covariance.protocol import At, Covariance, centring, of_matrix
-from gmmjax.moments.kernel import Block, Kernel, scaled
+from gmmjax.moments.blocks import Block, scaled
+from gmmjax.moments.kernel import Kernel
+from gmmjax.moments.reductions import inner
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,16 +27,18 @@ class Robust(Covariance):
     """
 
     center: bool = True
+    averages: ClassVar[bool] = True
+    reads_draw: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         require_flag("center", self.center)
 
-    def estimate(self, g: Any) -> jax.Array:
+    def estimate(self, g: ArrayLike) -> Array:
         """S, of shape (l, l), for the (n, l) matrix of moments ``g``."""
         return of_matrix(self, g)
 
-    def long_run(self, at: At) -> jax.Array:
-        def gram(block: Block) -> jax.Array:
+    def long_run(self, at: At) -> Array:
+        def gram(block: Block) -> Array:
             rows = at.rows(block, self.center)
             return inner(scaled(rows, block.counts), rows)
 
@@ -75,12 +79,14 @@ class Cluster(Covariance):
     def keys(self) -> tuple[Hashable, ...]:
         return self.groups if isinstance(self.groups, tuple) else (self.groups,)
 
-    def long_run(self, at: At) -> jax.Array:
-        kernel, block = at.kernel, at.kernel.whole()
+    def long_run(self, at: At) -> Array:
+        kernel, block = at.kernel, at.kernel.block
         rows = at.rows(block, self.center)
         terms = [
             sign * cluster_gram(kernel, rows, codes, _drawn_whole(kernel, way))
-            for way, (sign, codes) in enumerate(zip((1, 1, -1), kernel.labels, strict=False))
+            for way, (sign, codes) in enumerate(
+                zip((1, 1, -1), kernel.dependence.labels, strict=False)
+            )
         ]
         return sum(terms[1:], terms[0])
 
@@ -89,25 +95,25 @@ class Cluster(Covariance):
 
 
 def _drawn_whole(kernel: Kernel, way: int) -> bool:
-    return kernel.draw is not None and any(kernel.draw.whole_clusters[way : way + 1])
+    draw = kernel.dependence.draw
+    return draw is not None and any(draw.whole_clusters[way : way + 1])
 
 
-def _copies(kernel: Kernel, codes: jax.Array, drawn_whole: bool) -> jax.Array:
+def _copies(kernel: Kernel, codes: Array, drawn_whole: bool) -> Array:
     """How many clusters each code stands for: a cluster drawn twice is two."""
-    present = jnp.ones(len(codes)) if kernel.present is None else kernel.present
-    drawn = jax.ops.segment_sum(scaled(present, kernel.whole().counts), codes, len(codes))
+    drawn = jax.ops.segment_sum(kernel.block.counts, codes, len(codes))
     if not drawn_whole:
         return (drawn > 0).astype(float)
-    return safe_divide(drawn, jax.ops.segment_sum(present, codes, len(codes)))
+    return safe_divide(drawn, jax.ops.segment_sum(kernel.present, codes, len(codes)))
 
 
-def cluster_gram(kernel: Kernel, rows: jax.Array, codes: jax.Array, drawn_whole: bool) -> jax.Array:
-    sums = jax.ops.segment_sum(scaled(rows, kernel.whole().counts).T, codes, len(codes)).T
+def cluster_gram(kernel: Kernel, rows: Array, codes: Array, drawn_whole: bool) -> Array:
+    sums = jax.ops.segment_sum(scaled(rows, kernel.block.counts).T, codes, len(codes)).T
     share = safe_divide(1.0, _copies(kernel, codes, True)) if drawn_whole else None
     return inner(scaled(sums, share), sums) / kernel.nobs
 
 
-def cluster_count(kernel: Kernel) -> jax.Array:
+def cluster_count(kernel: Kernel) -> Array:
     """The number of clusters; the smaller one if there are two ways."""
-    ways = enumerate(kernel.labels[:2])
+    ways = enumerate(kernel.dependence.labels[:2])
     return jnp.array([jnp.sum(_copies(kernel, c, _drawn_whole(kernel, i))) for i, c in ways]).min()

@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
-from gmmjax.base.arrays import safe_divide
+from gmmjax.base.arrays import Array, safe_divide
 
 
 class Window(NamedTuple):
-    weight: Callable[[jax.Array], jax.Array]  # k(x) for x ≥ 0
+    weight: Callable[[Array], Array]  # k(x) for x ≥ 0
     constant: float  # c and q of Andrews (1991)
     order: int
     pilot_rate: float | None  # r of Newey and West (1994)
@@ -19,15 +18,15 @@ class Window(NamedTuple):
     definite: bool = True
 
 
-def _parzen(x: jax.Array) -> jax.Array:
+def _parzen(x: Array) -> Array:
     return jnp.where(x <= 0.5, 1 - 6 * x**2 + 6 * x**3, 2 * jnp.maximum(1 - x, 0) ** 3)
 
 
-def _tukey_hanning(x: jax.Array) -> jax.Array:
+def _tukey_hanning(x: Array) -> Array:
     return jnp.where(x <= 1, (1 + jnp.cos(jnp.pi * x)) / 2, 0)
 
 
-def _quadratic_spectral(x: jax.Array) -> jax.Array:
+def _quadratic_spectral(x: Array) -> Array:
     a = 6 * jnp.pi * x / 5
     small = a < 0.3  # where the closed form cancels
     near, far = jnp.where(small, a, 0) ** 2, jnp.where(small, 1, a)
@@ -44,19 +43,19 @@ WINDOWS = {
 }
 
 
-def _bandwidth(window: Window, alpha: jax.Array, rows: Any) -> jax.Array:
+def _bandwidth(window: Window, alpha: Array, rows: Array) -> Array:
     # The floor leaves lag 0 alone in S when the data show no dependence at all.
     return jnp.asarray(
         window.constant * jnp.maximum(alpha * rows, 1e-20) ** (1 / (2 * window.order + 1))
     )
 
 
-def andrews(window: Window, rows: jax.Array, present: jax.Array) -> jax.Array:
+def andrews(window: Window, rows: Array, present: Array) -> Array:
     """From an AR(1) with an intercept for each moment."""
     paired = present[1:] * present[:-1]
     pairs = jnp.sum(paired)
 
-    def demeaned(x: jax.Array) -> jax.Array:
+    def demeaned(x: Array) -> Array:
         return (x - jnp.sum(x * paired, axis=1, keepdims=True) / pairs) * paired
 
     now, before = demeaned(rows[:, 1:]), demeaned(rows[:, :-1])
@@ -67,7 +66,7 @@ def andrews(window: Window, rows: jax.Array, present: jax.Array) -> jax.Array:
     return _bandwidth(window, safe_divide(weights @ ratio**2, jnp.sum(weights)), jnp.sum(present))
 
 
-def newey_west(window: Window, rows: jax.Array, nobs: Any, prewhitened: bool) -> jax.Array:
+def newey_west(window: Window, rows: Array, nobs: Array, prewhitened: bool) -> Array:
     """From the first autocovariances of the moments' sum."""
     assert window.pilot_rate is not None
     total, factor = jnp.sum(rows, axis=0), 3 if prewhitened else 4

@@ -1,37 +1,49 @@
 """What the estimators ask of a covariance, and the adapter for a user's own."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple, Protocol
 
 import chex
 import jax
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
-from gmmjax.base.arrays import is_traced, safe_sqrt
+from gmmjax.base.arrays import Array, is_traced, safe_sqrt
 from gmmjax.base.errors import InputError
 from gmmjax.inputs.columns import to_numbers
-from gmmjax.moments.kernel import Block, Kernel, scaled
+from gmmjax.moments.blocks import Block
+from gmmjax.moments.kernel import Kernel
 
 
 class At(NamedTuple):
     """Where S is wanted."""
 
     kernel: Kernel
-    theta: Any
-    mean: jax.Array
-    bandwidth: Any = None  # held fixed if given
+    x: Array
+    mean: Array
+    bandwidth: Array | float | None = None  # held fixed if given
 
-    def rows(self, block: Block, center: bool) -> jax.Array:
-        return self.kernel.contributions(self.theta, block, self.mean if center else None)
+    def rows(self, block: Block, center: bool) -> Array:
+        return self.kernel.contributions(self.x, block, self.mean if center else None)
 
 
 class Covariance:
     """The base of the built-in covariances."""
 
-    def long_run(self, at: At) -> jax.Array:
+    # Whether S is a mean over rows, so that the parts of a large sample can be taken apart.
+    averages: ClassVar[bool] = False
+    # Whether S needs more of a resample than its counts.
+    reads_draw: ClassVar[bool] = True
+
+    @property
+    def rule(self) -> "Covariance":
+        """What a compiled pass needs of this: equal rules share it."""
+        return self
+
+    def long_run(self, at: At) -> Array:
         raise NotImplementedError
 
-    def bandwidth_at(self, at: At) -> Any:
+    def bandwidth_at(self, at: At) -> Array | float | None:
         """The bandwidth that `long_run` would use; None if there is none."""
         return None
 
@@ -39,14 +51,14 @@ class Covariance:
         raise NotImplementedError
 
 
-def moment_cov(cov: Covariance, at: At) -> jax.Array:
+def moment_cov(cov: Covariance, at: At) -> Array:
     """S, symmetric to the last bit, with any simulation noise."""
     matrix = cov.long_run(at)
     chex.assert_shape(matrix, (len(at.mean), len(at.mean)))
     return jnp.asarray((matrix + matrix.T) * (at.kernel.inflation / 2))
 
 
-def of_matrix(cov: Covariance, g: Any) -> jax.Array:
+def of_matrix(cov: Covariance, g: ArrayLike) -> Array:
     """S for an (n, l) matrix of moments."""
     rows = jnp.asarray(to_numbers("g", g))
     if rows.ndim != 2 or len(rows) < 2:
@@ -58,28 +70,33 @@ def of_matrix(cov: Covariance, g: Any) -> jax.Array:
 
 
 @jax.jit(static_argnums=0)
-def _of_rows(cov: Covariance, rows: jax.Array) -> jax.Array:
-    return moment_cov(cov, At(Kernel.of_matrix(rows.T), None, rows.mean(axis=0)))
+def _of_rows(cov: Covariance, rows: Array) -> Array:
+    return moment_cov(cov, At(Kernel.of_matrix(rows.T), jnp.zeros(0), rows.mean(axis=0)))
 
 
 def centring(center: bool) -> str:
     return "centred" if center else "not centred"
 
 
+class UsersCovariance(Protocol):
+    def estimate(self, g: jax.Array) -> ArrayLike: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Custom(Covariance):
     """Any object with ``estimate(g)``, from an (n, l) matrix to (l, l), in pure JAX."""
 
-    estimator: Any
+    estimator: UsersCovariance
+    rows: int | None = None  # of the sample: the estimator never sees padding
 
-    def long_run(self, at: At) -> jax.Array:
-        kernel, block = at.kernel, at.kernel.whole()
-        rows = at.rows(block, center=False)
-        if kernel.draw is not None and kernel.draw.order is not None:
-            rows = rows[:, kernel.draw.order]
-        elif block.counts is not None:
+    def long_run(self, at: At) -> Array:
+        kernel, draw = at.kernel, at.kernel.dependence.draw
+        rows = at.rows(kernel.block, center=False)
+        if draw is not None and draw.order is not None:
+            rows = rows[:, draw.order]
+        else:
             # S is quadratic in g, so counts enter it linearly.
-            rows = scaled(rows, safe_sqrt(block.counts))
+            rows = (rows * safe_sqrt(kernel.block.counts))[:, : self.rows]
         matrix = jnp.asarray(self.estimator.estimate(rows.T))
         if matrix.shape != (len(rows), len(rows)):
             raise InputError(

@@ -1,19 +1,20 @@
 """S from a stated structure of the residuals' covariance."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.arrays import is_traced, void_unless
+from gmmjax.base.arrays import Array, is_traced, void_unless
 from gmmjax.base.errors import InputError
-from gmmjax.base.linalg import inner, whiten
+from gmmjax.base.linalg import whiten
 from gmmjax.base.memory import require_memory
 from gmmjax.covariance.protocol import At, Covariance
 from gmmjax.inputs.matrices import checked_symmetric, is_symmetric
-from gmmjax.moments.kernel import Block, scaled
+from gmmjax.moments.blocks import Block, scaled
+from gmmjax.moments.reductions import inner
 
 
 @dataclass(frozen=True)
@@ -27,11 +28,13 @@ class Homoskedastic(Covariance):
     >>> two_stage = gj.GMM(gj.models.linear_iv("y", ["x"], ["z"]), cov=gj.Homoskedastic())
     """
 
-    def long_run(self, at: At) -> jax.Array:
+    reads_draw: ClassVar[bool] = False
+
+    def long_run(self, at: At) -> Array:
         kernel = at.kernel
 
-        def gram(block: Block) -> jax.Array:
-            residuals = kernel.values(at.theta, block)
+        def gram(block: Block) -> Array:
+            residuals = kernel.values(at.x, block)
             return inner(scaled(residuals, block.weights, block.counts), residuals)
 
         return jnp.kron(kernel.total(gram) / kernel.nobs, kernel.instrument_moments(weight_power=2))
@@ -51,7 +54,7 @@ class KnownOmega(Covariance):
     >>> variances = gj.KnownOmega(np.linspace(1.0, 4.0, 100))
     """
 
-    omega: Any
+    omega: Array
 
     def __post_init__(self) -> None:
         shape = np.shape(self.omega)
@@ -68,34 +71,47 @@ class KnownOmega(Covariance):
         omega = checked_symmetric(self.omega, "omega", definite=True)
         object.__setattr__(self, "omega", omega)
 
-    def root(self) -> Any:
+    def root(self) -> Array:
         """Ω's Cholesky factor, or its diagonal as it is."""
         if self.omega.ndim == 1:
             return self.omega
         return (jnp if is_traced(self.omega) else np).linalg.cholesky(self.omega)
 
-    def long_run(self, at: At) -> jax.Array:
-        kernel, block = at.kernel, at.kernel.whole()
-        root, u = kernel.omega, kernel.values(at.theta, block)
-        z = scaled(block.instruments, block.weights)
-        if root.ndim == 1:
-            variance = inner(scaled(u / root, block.counts), u)
-            spread = inner(scaled(z * root, block.counts), z)
-        else:
-            white = jax.scipy.linalg.solve_triangular(root, u.T, lower=True).T
-            variance, spread = inner(white, white), inner(z @ root, z @ root)
-        return jnp.asarray(jnp.kron(variance, spread) / kernel.nobs**2)
+    @property
+    def rule(self) -> Covariance:
+        return _OfOmega()
 
     def describe(self) -> str:
         return "from the known covariance of the residuals, up to scale"
 
 
 @dataclass(frozen=True)
+class _OfOmega(Covariance):
+    """`KnownOmega` without its array, which reaches a pass as an input."""
+
+    reads_draw: ClassVar[bool] = False
+
+    def long_run(self, at: At) -> Array:
+        kernel, block, root = at.kernel, at.kernel.block, at.kernel.dependence.omega
+        assert root is not None and block.instruments is not None
+        u, z = kernel.values(at.x, block), block.instruments * block.weights
+        if root.ndim == 1:
+            variance = inner(u / root * block.counts, u)
+            spread = inner(z * root * block.counts, z)
+        else:
+            u, z = u[:, : len(root)], z[:, : len(root)]
+            white = jax.scipy.linalg.solve_triangular(root, u.T, lower=True).T
+            variance, spread = inner(white, white), inner(z @ root, z @ root)
+        return jnp.kron(variance, spread) / kernel.nobs**2
+
+
+@dataclass(frozen=True)
 class Given(Covariance):
     """The covariance that comes with the targets of a minimum-distance problem."""
 
-    def long_run(self, at: At) -> jax.Array:
-        given = at.kernel.omega
+    def long_run(self, at: At) -> Array:
+        given = at.kernel.dependence.omega
+        assert given is not None
         cov = void_unless(is_symmetric(given) & whiten(given)[1], given)
         # The targets' noise does not depend on θ, so stacked derivatives have no variance.
         return jnp.pad(cov, (0, len(at.mean) - at.kernel.size))

@@ -1,4 +1,4 @@
-"""Part 9: public-domain data."""
+"""Public-domain data."""
 
 from importlib import resources
 

@@ -1,1 +1,1 @@
-"""Part 5: a kernel, S and a solver become an estimate and its derivative rule."""
+"""A kernel, S and a solver become an estimate and its derivative rule."""

@@ -1,126 +1,156 @@
 """CUE, EL and ET: criteria whose weight moves with θ, minimised from the two-step estimate."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from gmmjax.base.arrays import choose, void_unless
-from gmmjax.base.linalg import times, whiten
+from gmmjax.base.arrays import Array, filled, squared_norm, void_unless, where
+from gmmjax.base.drivers import choose
+from gmmjax.base.linalg import gram, times, weighted_by, whiten
 from gmmjax.base.status import Status, first_status
 from gmmjax.covariance.protocol import At, Covariance, moment_cov
-from gmmjax.estimators.plan import Estimate, Evaluation, Plan
-from gmmjax.estimators.quadratic import residual_noise, with_rank_check
+from gmmjax.estimators.plan import Estimate, Plan
+from gmmjax.estimators.quadratic import Criterion, with_rank_check
 from gmmjax.estimators.stepwise import limit
 from gmmjax.estimators.tilted import Dual
 from gmmjax.moments.kernel import Kernel
-from gmmjax.solvers.driver import minimize
-from gmmjax.solvers.problem import Point, Problem, tolerance
+from gmmjax.passes.common import Evaluation, linearize
+from gmmjax.passes.protocol import Passes, repeated
+from gmmjax.solvers.minimize import minimize
+from gmmjax.solvers.problem import Examination, Point, tolerance
+
+# Up to this many parameters, differences of the gradient cost less than compiling a Hessian.
+_FEW_PARAMETERS = 6
 
 
 class _Local(NamedTuple):
     at: Evaluation
-    cov: jax.Array
-    white: jax.Array
-    multiplier: jax.Array
+    cov: Array
+    white: Array
+    multiplier: Array
 
 
-_Evaluate = Callable[[jax.Array, jax.Array], Point]
+@dataclass(frozen=True)
+class _Moving(Criterion):
+    def at(self, x: Array, guess: Array) -> Point:
+        """The objective at x, given a guess of the multiplier."""
+        raise NotImplementedError
+
+    def half_hessian(self, point: Point) -> Array:
+        raise NotImplementedError
+
+    def evaluate(self, x: Array, near: Point) -> Point:
+        return self.at(x, near.aux.multiplier)
+
+    def examine(self, point: Point) -> Examination:
+        exact = len(point.x) > _FEW_PARAMETERS and not self.passes.formula.heavy
+        curvature = self.half_hessian(point) - gram(point.jacobian) if exact else None
+        local = point.aux
+        return Examination(self.noise(local.white, local.cov, point.x, local.at), curvature, ())
 
 
-def cue_criterion(
-    kernel: Kernel, cov: Covariance, bandwidth: Any
-) -> Callable[[jax.Array], jax.Array]:
-    def criterion(x: jax.Array) -> jax.Array:
+@repeated
+def cov_and_slopes(
+    kernel: Kernel, x: Array, at: Evaluation, bandwidth: Array | None, *, cov: Covariance
+) -> tuple[Array, Array]:
+    """S, and ∂S/∂θ as (l, l, k). Without a bandwidth, the covariance's choice moves with θ."""
+
+    def matrix(y: Array) -> tuple[Array, Array]:
+        found = moment_cov(cov, At(kernel, y, at.mean + times(at.jacobian, y - x), bandwidth))
+        return found, found
+
+    slopes, found = jax.jacfwd(matrix, has_aux=True)(x)
+    return found, slopes
+
+
+def _saddle_hessian(
+    kernel: Kernel, x: Array, multiplier: Array, bandwidth: Array, *, cov: Covariance
+) -> tuple[Array, Array]:
+    """The derivatives in θ of the gradient of v'ḡ - v'Sv/2, whose maximum over v is CUE's."""
+
+    def saddle(x: Array, v: Array) -> Array:
         mean = kernel.mean(x)
-        white, _ = whiten(moment_cov(cov, At(kernel, x, mean, bandwidth)))
-        return jnp.asarray(kernel.nobs * jnp.sum(times(white, mean) ** 2))
+        return jnp.sum(v * (mean - times(moment_cov(cov, At(kernel, x, mean, bandwidth)), v) / 2))
 
-    return criterion
+    return jax.jacfwd(jax.grad(saddle, (0, 1)))(x, multiplier)
 
 
-def _cue(kernel: Kernel, cov: Covariance, bandwidth: Any) -> tuple[_Evaluate, Callable[..., Any]]:
-    root_n = kernel.nobs**0.5
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Updated(_Moving):
+    bandwidth: Array
 
-    def mean_and_cov(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        mean = kernel.mean(x)
-        return mean, moment_cov(cov, At(kernel, x, mean, bandwidth))
-
-    def evaluate(x: jax.Array, _: jax.Array) -> Point:
-        (jacobian, cov_slopes), (mean, matrix) = jax.jacfwd(
-            lambda x: (mean_and_cov(x),) * 2, has_aux=True
-        )(x)
-        white, regular = whiten(matrix)
-        residual = root_n * times(white, mean)
-        weighted = times(white.T, times(white, mean))
+    def at(self, x: Array, guess: Array) -> Point:
+        at, root_n = self.passes.run(linearize, x), self.passes.nobs**0.5
+        cov, slopes = self.passes.run(cov_and_slopes, x, at, self.bandwidth, cov=self.cov)
+        white, regular = whiten(cov)
+        residual, weighted = root_n * times(white, at.mean), weighted_by(white, at.mean)
         # With D - ½(∂S/∂θ)S⁻¹ḡ in place of D, 2·J'r is the exact gradient.
-        corrected = jacobian - jnp.sum(cov_slopes * weighted[:, None], axis=1) / 2
-        local = _Local(Evaluation(mean, jacobian), matrix, white, weighted)
-        value = void_unless(regular, jnp.sum(residual**2))
+        corrected = at.jacobian - (slopes * weighted[:, None]).sum(axis=1) / 2
+        value = void_unless(regular, squared_norm(residual))
+        local = _Local(at, cov, white, weighted)
         return Point(x, value, residual, root_n * times(white, corrected), local)
 
-    def half_hessian(point: Point) -> jax.Array:
-        # The criterion is the maximum over v of n·(2v'ḡ - v'Sv); this is its envelope's Hessian,
-        # which needs no derivative of a factorisation.
-        def saddle(x: jax.Array, v: jax.Array) -> jax.Array:
-            mean, matrix = mean_and_cov(x)
-            return jnp.sum(v * (mean - times(matrix, v) / 2))
-
-        direct, cross = jax.jacfwd(jax.grad(saddle, (0, 1)))(point.x, point.aux.multiplier)
-        through = times(point.aux.white, cross)
-        return jnp.asarray(kernel.nobs * (direct + times(through.T, through)))
-
-    return evaluate, half_hessian
+    def half_hessian(self, point: Point) -> Array:
+        inputs = point.x, point.aux.multiplier, self.bandwidth
+        direct, cross = self.passes.run(_saddle_hessian, *inputs, cov=self.cov)
+        return self.passes.nobs * (direct + gram(times(point.aux.white, cross)))
 
 
-def _tilted(kernel: Kernel, method: str) -> tuple[_Evaluate, Callable[..., Any]]:
-    dual, root_n = Dual(kernel, method), kernel.nobs**0.5
+@repeated
+def _tilt(kernel: Kernel, x: Array, guess: Array, *, method: str) -> tuple[Array, ...]:
+    dual = Dual(kernel, method)
+    multiplier, value = dual.solve(x, guess)
+    tilt = dual.tilt(x, multiplier)
+    return multiplier, value, kernel.mean(x), tilt.jacobian, tilt.cov, tilt.mass
 
-    def evaluate(x: jax.Array, guess: jax.Array) -> Point:
-        multiplier, value = dual.solve(x, guess)
-        tilt = dual.tilt(x, multiplier)
-        white, regular = whiten(tilt.cov)
+
+def _dual_hessian(kernel: Kernel, x: Array, multiplier: Array, *, method: str) -> Array:
+    return Dual(kernel, method).curvature(x, multiplier)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Tilted(_Moving):
+    method: str = field(metadata={"static": True})
+
+    def at(self, x: Array, guess: Array) -> Point:
+        found, root_n = self.passes.run(_tilt, x, guess, method=self.method), self.passes.nobs**0.5
+        multiplier, value, mean, jacobian, cov, mass = found
+        white, regular = whiten(cov)
         # The gradient is -2·mass·D'λ, which makes r a multiple of M·S·λ.
-        residual = -tilt.mass / root_n * times(white, times(tilt.cov, multiplier))
-        local = _Local(Evaluation(kernel.mean(x), tilt.jacobian), tilt.cov, white, multiplier)
-        jacobian = root_n * times(white, tilt.jacobian)
-        return Point(x, void_unless(regular, value), residual, jacobian, local)
+        residual = -mass / root_n * times(white, times(cov, multiplier))
+        local = _Local(Evaluation(mean, jacobian), cov, white, multiplier)
+        value = void_unless(regular, value)
+        return Point(x, value, residual, root_n * times(white, jacobian), local)
 
-    return evaluate, lambda point: dual.curvature(point.x, point.aux.multiplier) / 2
+    def half_hessian(self, point: Point) -> Array:
+        return self.passes.run(_dual_hessian, point.x, point.aux.multiplier, method=self.method) / 2
 
 
-def refine(plan: Plan, kernel: Kernel, two_step: Estimate, hurry: Any) -> Estimate:
+def refine(plan: Plan, passes: Passes, two_step: Estimate, hurry: Array | bool) -> Estimate:
     """Go on from the two-step estimate to the minimum of the plan's own criterion."""
-    tol = tolerance(plan.solver)
-    if plan.method == "cue":
-        evaluate, half_hessian = _cue(kernel, plan.cov, two_step.bandwidth)
-    else:
-        evaluate, half_hessian = _tilted(kernel, plan.method)
-    evaluate = jax.jit(evaluate)
-
-    def noise(point: Point) -> tuple[jax.Array, tuple[()]]:
-        local = point.aux
-        return residual_noise(kernel, local.white, local.cov, point.x, local.at, tol), ()
-
-    problem = Problem(
-        lambda x, near: evaluate(x, near.aux.multiplier),
-        lambda point: half_hessian(point) - times(point.jacobian.T, point.jacobian),
-        noise,
-        plan.free_bounds,
-    )
+    tol, cue = tolerance(plan.solver), plan.method == "cue"
+    common = passes, plan.free_bounds(passes.lanes), plan.cov.rule, tol
+    problem = _Updated(*common, two_step.bandwidth) if cue else _Tilted(*common, plan.method)
+    passes.observe(stage=plan.method)
     ready = two_step.status == Status.CONVERGED
-    start = evaluate(two_step.x, -times(two_step.white.T, times(two_step.white, two_step.mean)))
-    budget = jnp.where(ready, limit(plan.solver.max_steps, hurry), 0)
-    goal = jnp.full((), tol**2)
+    start = problem.at(two_step.x, -weighted_by(two_step.white, two_step.mean))
     solution = minimize(
-        plan.solver, problem, start, tol=tol, goal=goal, budget=budget, report_like=()
+        plan.solver,
+        problem,
+        start,
+        tol=tol,
+        goal=filled(passes.lanes, tol**2),
+        budget=where(ready, limit(plan.solver.max_steps, hurry), 0),
+        blank_report=(),
     )
     local = solution.point.aux
-    no_start = Status.SINGULAR_COVARIANCE if plan.method == "cue" else Status.OUTSIDE_HULL
     status = first_status(
-        (~start.finite, no_start),
-        otherwise=with_rank_check(solution, kernel, local.white, local.at),
+        (~start.finite, Status.SINGULAR_COVARIANCE if cue else Status.OUTSIDE_HULL),
+        otherwise=with_rank_check(solution, passes.nobs, local.white, local.at),
     )
     refined = two_step._replace(
         x=solution.point.x,

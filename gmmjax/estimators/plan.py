@@ -1,21 +1,29 @@
-"""What is known about an estimation when it is compiled, and what it yields."""
+"""What is known about an estimation before it sees numbers, and what it yields."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from gmmjax.base.arrays import array_module
+from gmmjax.base.arrays import Array, Shape, array_module, for_lanes
 from gmmjax.covariance.protocol import Covariance
-from gmmjax.inputs.sample import Sample
-from gmmjax.moments.binding import bind
-from gmmjax.moments.kernel import Kernel
+from gmmjax.moments.kernel import Formula
 from gmmjax.moments.program import Program
-from gmmjax.solvers.problem import Solver
+from gmmjax.moments.staging import formula_of
+from gmmjax.solvers.problem import Bounds, Solver
 
 METHODS = ("two-step", "one-step", "iterated", "cue", "el", "et")
 TILTED = ("el", "et")
+
+
+class Recipe(NamedTuple):
+    """The part of a plan that a pass may take as a setting."""
+
+    method: str
+    cov: Covariance
+    two_stage: bool  # whether the first weight is 2SLS
+    is_root: bool  # whether the estimate solves ḡ = 0, so that no weight can change it
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,58 +37,62 @@ class Plan:
     free: tuple[int, ...]
     bounds: tuple[np.ndarray, np.ndarray] | None  # of all parameters
 
+    @cached_property
+    def formula(self) -> Formula:
+        return formula_of(self.program, self.free)
+
+    @property
+    def recipe(self) -> Recipe:
+        is_root = self.exactly_identified and self.bounds is None
+        return Recipe(self.method, self.cov.rule, self.weight == "2sls", is_root)
+
     @property
     def exactly_identified(self) -> bool:
         return len(self.free) == len(self.program.names)
 
-    @property
-    def free_bounds(self) -> tuple[np.ndarray, np.ndarray] | None:
-        return self.bounds and (self.select(self.bounds[0]), self.select(self.bounds[1]))
+    def free_bounds(self, lanes: Shape = ()) -> Bounds:
+        if self.bounds is None:
+            return None
+        lower, upper = (for_lanes(self.select(side), lanes) for side in self.bounds)
+        return lower, upper
 
-    def on_bound(self, x: Any) -> Any:
-        """Which free parameters, along the last axis, are at a bound."""
-        if self.free_bounds is None:
-            return array_module(x).zeros(x.shape, bool)
-        lower, upper = self.free_bounds
+    def on_bound(self, x: Array) -> Array:
+        """Which free parameters are at a bound."""
+        lower, upper = self.free_bounds(x.shape[1:]) or (-np.inf, np.inf)
         return (x <= lower) | (x >= upper)
 
-    def select(self, theta: Any) -> Any:
+    def select(self, theta: Array) -> Array:
+        """The entries, along the first axis, for the free parameters."""
         return theta if len(self.free) == self.size else theta[np.array(self.free, int)]
 
-    def embed(self, x: jax.Array, theta: Any) -> jax.Array:
+    def embed(self, x: Array, theta: Array) -> Array:
         """θ with its free parameters replaced by x."""
         if len(self.free) == self.size:
             return x
-        return jax.numpy.asarray(theta).at[np.array(self.free, int)].set(x)
+        places = np.arange(self.size) + len(self.free)
+        places[list(self.free)] = range(len(self.free))
+        return array_module(x, theta).concatenate([x, theta])[places]
 
-    def kernel(self, sample: Sample, theta: jax.Array) -> Kernel:
-        """The kernel of the free parameters, the others being as in θ."""
-        kernel = bind(self.program, sample, theta, self.free)
-        return kernel.through(lambda x: self.embed(x, theta), affine=True)
-
-
-class Evaluation(NamedTuple):
-    """ḡ and D at one point; for EL and ET, D is tilted."""
-
-    mean: jax.Array
-    jacobian: jax.Array
+    def widen(self, rows: Array) -> Array:
+        """Add rows of zeros for the fixed parameters."""
+        return self.embed(rows, np.zeros((self.size, *rows.shape[1:]), rows.dtype))
 
 
 class Estimate(NamedTuple):
     """Free parameters only. After a failure, the state where it happened."""
 
-    x: jax.Array
-    first: jax.Array
-    mean: jax.Array
-    jacobian: jax.Array
-    moment_cov: jax.Array
-    white: jax.Array  # M with M'M = W, or an equivalent W if exactly identified
-    bandwidth: jax.Array  # NaN if there is none
-    multiplier: jax.Array  # λ of EL and ET
-    objective: jax.Array  # what the solver minimised, at x and at `first`
-    first_criterion: jax.Array
-    held: jax.Array  # by a bound, at x and at `first`
-    first_held: jax.Array
-    status: jax.Array
-    stages: jax.Array  # how many minimisations succeeded
-    steps: jax.Array
+    x: Array
+    first: Array
+    mean: Array
+    jacobian: Array
+    moment_cov: Array
+    white: Array  # M with M'M = W, or an equivalent W if exactly identified
+    bandwidth: Array  # NaN if there is none
+    multiplier: Array  # λ of EL and ET
+    objective: Array  # what the solver minimised, at x and at `first`
+    first_criterion: Array
+    held: Array  # by a bound, at x and at `first`
+    first_held: Array
+    status: Array
+    stages: Array  # how many minimisations succeeded
+    steps: Array

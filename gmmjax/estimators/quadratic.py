@@ -1,116 +1,149 @@
 """Minimise n·ḡ'Wḡ for a fixed W, and judge where any minimisation ended."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from gmmjax.base.arrays import all_finite, epsilon, negligible
-from gmmjax.base.linalg import diagonal, identity, sandwich, times
+from gmmjax.base.arrays import (
+    Array,
+    Tree,
+    all_finite,
+    epsilon,
+    filled,
+    negligible,
+    squared_norm,
+    where,
+)
+from gmmjax.base.linalg import as_diagonal, diagonal, sandwich, times, transposed
 from gmmjax.base.status import Status, first_status
-from gmmjax.covariance.protocol import At, Covariance, moment_cov
-from gmmjax.estimators.plan import Evaluation
+from gmmjax.covariance.protocol import Covariance
 from gmmjax.moments.kernel import Kernel
-from gmmjax.solvers.driver import Solution, minimize
-from gmmjax.solvers.problem import Point, Problem, Solver
+from gmmjax.passes import common
+from gmmjax.passes.common import Evaluation, Spread
+from gmmjax.passes.protocol import Inline, Passes, repeated
+from gmmjax.solvers.minimize import Solution, minimize
+from gmmjax.solvers.problem import Bounds, Examination, Point, Problem, Solver
+
+T = TypeVar("T")
+# A constant D with more entries than this is not worth taking again, even to save a program.
+_LARGE_JACOBIAN = 64
 
 
-def weighted_point(kernel: Kernel, white: jax.Array, x: jax.Array, at: Evaluation) -> Point:
-    scaled_white = kernel.nobs**0.5 * white
-    residual = times(scaled_white, at.mean)
-    return Point(x, jnp.sum(residual**2), residual, times(scaled_white, at.jacobian), at)
+@dataclass(frozen=True)
+class Criterion(Problem):
+    """A problem that reaches its data through passes."""
+
+    passes: Passes
+    bounds: Bounds
+    cov: Covariance = field(metadata={"static": True})
+    tol: float = field(metadata={"static": True})
+
+    def compiled(self, function: Callable[..., T], *arrays: Tree, **settings: Hashable) -> T:
+        detached, inner = replace(self, passes=None), tuple(settings.items())  # type: ignore[arg-type]
+        return self.passes.run(_attached, detached, *arrays, body=function, settings=inner)
+
+    def observe(self, point: Point) -> None:
+        self.passes.observe(x=point.x, value=point.value)
+
+    def noise(self, white: Array, cov: Array, x: Array, at: Evaluation) -> Array:
+        """The covariance of √n·Mḡ, widened so that `tol` never asks for more than rounding allows."""
+        floor = self.passes.nobs * rounding_of_mean(x, at) ** 2 + epsilon() ** 2 * diagonal(cov)
+        return sandwich(white, cov + as_diagonal(floor / self.tol**2))
 
 
-def rounding_of_mean(x: jax.Array, at: Evaluation) -> jax.Array:
-    """What rounding θ alone does to each element of ḡ."""
-    return 2 * epsilon() * times(jnp.abs(at.jacobian), jnp.abs(x))
-
-
-def residual_noise(
-    kernel: Kernel, white: jax.Array, cov: jax.Array, x: jax.Array, at: Evaluation, tol: float
-) -> jax.Array:
-    """The covariance of √n·Mḡ, widened so that `tol` never asks for more than rounding allows."""
-    floor = kernel.nobs * rounding_of_mean(x, at) ** 2 + epsilon() ** 2 * diagonal(cov)
-    return sandwich(white, cov + identity(len(cov)) * floor / tol**2)
-
-
-def minimize_quadratic(
+@repeated
+def _attached(
     kernel: Kernel,
-    white: jax.Array,
-    x: jax.Array,
-    at: Evaluation,
-    *,
-    cov: Covariance,
-    solver: Solver,
-    bounds: Any,
-    tol: float,
-    budget: Any,
-    efficient: Any,
-) -> Solution:
-    """Start at x, where ḡ and D are known. The verdict reports S and its bandwidth."""
-
-    def evaluate(x: jax.Array, near: Point) -> Point:
-        found = (kernel.mean(x), at.jacobian) if kernel.affine else kernel.linearize(x)
-        return weighted_point(kernel, white, x, Evaluation(*found))
-
-    def curvature(point: Point) -> jax.Array:
-        return kernel.curvature(point.x, kernel.nobs**0.5 * times(white.T, point.residual))
-
-    def noise(point: Point) -> tuple[jax.Array, Any]:
-        report = cov_and_bandwidth(cov, At(kernel, point.x, point.aux.mean))
-        return residual_noise(kernel, white, report[0], point.x, point.aux, tol), report
-
-    start = weighted_point(kernel, white, x, at)
-    # Under an efficient weight r has unit variance. Otherwise its scale is not yet known.
-    goal = jnp.where(efficient, tol**2, jnp.nan)
-    solution = minimize(
-        solver,
-        Problem(evaluate, curvature, noise, bounds),
-        start,
-        tol=tol,
-        goal=goal,
-        budget=jnp.asarray(budget),
-        report_like=(jnp.zeros((kernel.size, kernel.size)), jnp.zeros(())),
-    )
-    return solution._replace(status=with_rank_check(solution, kernel, white, solution.point.aux))
+    problem: Criterion,
+    *arrays: Tree,
+    body: Callable[..., T],
+    settings: tuple[tuple[str, Hashable], ...],
+) -> T:
+    return body(replace(problem, passes=Inline(kernel, np.True_)), *arrays, **dict(settings))
 
 
-def cov_and_bandwidth(cov: Covariance, at: At) -> tuple[jax.Array, jax.Array]:
-    bandwidth = cov.bandwidth_at(at)
-    matrix = moment_cov(cov, at._replace(bandwidth=bandwidth))
-    return matrix, jnp.asarray(jnp.nan if bandwidth is None else bandwidth, matrix.dtype)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Quadratic(Criterion):
+    """r = √n·Mḡ, where M'M = W. An examination reports S and its bandwidth."""
+
+    white: Array
+
+    def point(self, x: Array, at: Evaluation) -> Point:
+        scaled_white = self.passes.nobs**0.5 * self.white
+        residual = times(scaled_white, at.mean)
+        return Point(x, squared_norm(residual), residual, times(scaled_white, at.jacobian), at)
+
+    def at(self, x: Array) -> Point:
+        return self.point(x, self.passes.run(common.linearize, x))
+
+    def evaluate(self, x: Array, near: Point) -> Point:
+        if self.passes.formula.affine and len(x) * len(near.aux.mean) > _LARGE_JACOBIAN:
+            return self.point(x, near.aux._replace(mean=self.passes.run(common.mean, x)))
+        return self.at(x)
+
+    def examine(self, point: Point) -> Examination:
+        multiplier = self.passes.nobs**0.5 * times(transposed(self.white), point.residual)
+        inputs = point.x, point.aux.mean, filled(point.lanes, np.nan), multiplier
+        spread, curvature = self.passes.run(common.examine, *inputs, cov=self.cov)
+        return Examination(
+            self.noise(self.white, spread.cov, point.x, point.aux), curvature, spread
+        )
+
+    def evaluation(self, point: Point) -> Evaluation:
+        """ḡ, and its derivative in the solver's coordinates."""
+        return point.aux
+
+    def minimize(self, solver: Solver, start: Point, budget: Array, efficient: Array) -> Solution:
+        lanes, size = start.lanes, self.passes.formula.size
+        solution = minimize(
+            solver,
+            self,
+            start,
+            tol=self.tol,
+            # Under an efficient weight r has unit variance. Otherwise its scale is not yet known.
+            goal=where(efficient, filled(lanes, self.tol**2), np.nan),
+            budget=budget,
+            blank_report=Spread(filled(lanes, 0.0, size, size), filled(lanes, 0.0)),
+        )
+        at = self.evaluation(solution.point)
+        return solution._replace(status=with_rank_check(solution, self.passes.nobs, self.white, at))
 
 
-def with_rank_check(
-    solution: Solution, kernel: Kernel, white: jax.Array, at: Evaluation
-) -> jax.Array:
+def rounding_of_mean(x: Array, at: Evaluation) -> Array:
+    """What rounding θ alone does to each element of ḡ."""
+    return 2 * epsilon() * times(abs(at.jacobian), abs(x))
+
+
+def with_rank_check(solution: Solution, nobs: Array, white: Array, at: Evaluation) -> Array:
     """The solver's status, unless rounding D could make it singular, in whatever units."""
     verdict = solution.verdict
-    magnified = times(times(jnp.abs(white), jnp.abs(at.jacobian)), jnp.abs(verdict.basis.transform))
-    identified = jnp.all(verdict.basis.kept | verdict.held)
-    identified &= kernel.nobs**0.5 * jnp.max(magnified) < 1 / negligible()
-    return first_status((~identified, Status.RANK_DEFICIENT), otherwise=solution.status)
+    magnified = times(times(abs(white), abs(at.jacobian)), abs(verdict.basis.transform))
+    independent = (verdict.basis.kept | verdict.held).all(axis=0)
+    above_rounding = nobs**0.5 * magnified.max(axis=(0, 1)) < 1 / negligible()
+    deficient = ~(independent & above_rounding)
+    return first_status((deficient, Status.RANK_DEFICIENT), otherwise=solution.status)
 
 
-def lacks_variance(
-    nobs: Any, cov: jax.Array, x: jax.Array, at: Evaluation, step: jax.Array
-) -> jax.Array:
-    """The moments whose whole variance is rounding, or what the solver left undone."""
-    leftover = 2 * jnp.abs(times(at.jacobian, step)) + 16 * rounding_of_mean(x, at)
-    return jnp.asarray(
-        jnp.abs(diagonal(cov)) <= nobs * leftover**2 + (16 * epsilon() * at.mean) ** 2
-    )
+def unsettled_mean(x: Array, at: Evaluation, step: Array) -> Array:
+    """How much of each element of ḡ may be rounding, or what the solver left undone."""
+    return 2 * abs(times(at.jacobian, step)) + 16 * rounding_of_mean(x, at)
 
 
-def start_status(valid_data: Any, valid_weight: Any, at: Evaluation) -> jax.Array:
+def lacks_variance(nobs: Array, cov: Array, x: Array, at: Evaluation, step: Array) -> Array:
+    """The moments whose whole variance is of that kind."""
+    floor = nobs * unsettled_mean(x, at, step) ** 2 + (16 * epsilon() * at.mean) ** 2
+    return abs(diagonal(cov)) <= floor
+
+
+def start_status(valid_data: Array, valid_weight: Array, at: Evaluation) -> Array:
+    lanes = at.mean.shape[1:]
     return first_status(
         (~valid_data, Status.INVALID_DATA),
-        (~all_finite(at.mean**2), Status.NONFINITE_MOMENTS),
-        (~all_finite(at.jacobian**2), Status.NONFINITE_JACOBIAN),
+        (~all_finite(at.mean**2, lanes=lanes), Status.NONFINITE_MOMENTS),
+        (~all_finite(at.jacobian**2, lanes=lanes), Status.NONFINITE_JACOBIAN),
         (~valid_weight, Status.INVALID_WEIGHT),
     )
-
-
-def quadratic_criterion(kernel: Kernel, white: jax.Array) -> Callable[[jax.Array], jax.Array]:
-    return lambda x: kernel.nobs * jnp.sum(times(white, kernel.mean(x)) ** 2)

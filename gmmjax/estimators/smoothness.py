@@ -1,33 +1,42 @@
 """Catch moments that jump, whose automatic derivative is not the derivative of their mean."""
 
 import jax
-import jax.numpy as jnp
 
-from gmmjax.base.arrays import safe_divide
-from gmmjax.base.linalg import times
+from gmmjax.base.arrays import Array, array_module, safe_divide
+from gmmjax.base.drivers import each
+from gmmjax.base.linalg import as_diagonal, diagonal, times, transposed
 from gmmjax.estimators.plan import Estimate
 from gmmjax.moments.kernel import Kernel
+from gmmjax.passes.common import linearize
+from gmmjax.passes.protocol import Passes, averaging
 
 # Simpson's rule over a few standard errors is far closer than this, even across kinks.
 _MISMATCH = 0.2
 _REACH = 3.0
+# Up to this many parameters, taking all of D costs less than compiling one derivative.
+_FEW_PARAMETERS = 6
 
 
-def jumping_parameters(kernel: Kernel, estimate: Estimate) -> jax.Array:
+@averaging
+def _directional(kernel: Kernel, x: Array, move: Array) -> tuple[Array, Array]:
+    return jax.jvp(kernel.mean, (x,), (move,))
+
+
+def jumping_parameters(passes: Passes, estimate: Estimate) -> Array:
     """For each parameter, whether ḡ moves otherwise than its derivative says."""
-    precision = safe_divide(kernel.nobs, jnp.abs(jnp.diag(estimate.moment_cov)))
-    reach = _REACH * safe_divide(1.0, jnp.sqrt(times(estimate.jacobian.T**2, precision)))
+    xp, size = array_module(estimate), len(estimate.x)
+    precision = safe_divide(passes.nobs, abs(diagonal(estimate.moment_cov)))
+    reach = _REACH * safe_divide(1.0, xp.sqrt(times(transposed(estimate.jacobian) ** 2, precision)))
 
-    def mismatch(move: jax.Array, middle: jax.Array) -> jax.Array:
-        def at(side: jax.Array) -> tuple[jax.Array, jax.Array]:
-            mean, slope = jax.jvp(kernel.mean, (estimate.x + side * move,), (move,))
-            return mean, slope
+    def mean_and_slope(move: Array) -> tuple[Array, Array]:
+        if size > _FEW_PARAMETERS:
+            return passes.run(_directional, estimate.x + move, move)
+        at = passes.run(linearize, estimate.x + move)
+        return at.mean, times(at.jacobian, move)
 
-        means, slopes = jax.lax.map(at, jnp.array([-1.0, 1.0]))
-        change = means[1] - means[0]
-        unexplained = change - (slopes[0] + 4 * middle + slopes[1]) / 3
-        return jnp.sum(precision * unexplained**2) > _MISMATCH**2 * jnp.sum(precision * change**2)
-
-    middles = (estimate.jacobian * reach).T
-    jumps: jax.Array = jax.lax.map(lambda pair: mismatch(*pair), (jnp.diag(reach), middles))
-    return jumps & (reach > 0)
+    moves = as_diagonal(reach)
+    means, slopes = each(mean_and_slope, xp.concatenate([moves, -moves]))
+    change, middle = means[:size] - means[size:], transposed(estimate.jacobian * reach)
+    unexplained = change - (slopes[:size] + 4 * middle - slopes[size:]) / 3
+    missed, whole = ((precision * part**2).sum(axis=1) for part in (unexplained, change))
+    return (missed > _MISMATCH**2 * whole) & (reach > 0)

@@ -6,28 +6,30 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from gmmjax.base.arrays import choose, epsilon
-from gmmjax.base.linalg import inner, times, whiten
-from gmmjax.moments.kernel import Kernel, scaled
+from gmmjax.base.arrays import Array, epsilon
+from gmmjax.base.drivers import choose
+from gmmjax.base.linalg import times, whiten
+from gmmjax.moments.kernel import Kernel
+from gmmjax.moments.reductions import inner
 
 _MAX_STEPS = 100
 
 
 class _Newton(NamedTuple):
-    multiplier: jax.Array
-    value: jax.Array
-    direction: jax.Array
-    decrement: jax.Array
-    separated: jax.Array
+    multiplier: Array
+    value: Array
+    direction: Array
+    decrement: Array
+    separated: Array
 
 
 class Tilt(NamedTuple):
     """The implied probabilities, and the moments' D and S under them."""
 
-    probabilities: jax.Array
-    jacobian: jax.Array
-    cov: jax.Array
-    mass: jax.Array  # Σ -ρ'(λ'gᵢ)
+    probabilities: Array
+    jacobian: Array
+    cov: Array
+    mass: Array  # Σ -ρ'(λ'gᵢ)
 
 
 @dataclass(frozen=True)
@@ -35,50 +37,49 @@ class Dual:
     kernel: Kernel
     method: str
 
-    def _rows(self, x: jax.Array) -> jax.Array:
-        return self.kernel.contributions(x, self.kernel.whole())
+    def _rows(self, x: Array) -> Array:
+        return self.kernel.contributions(x, self.kernel.block)
 
-    def _terms(self, index: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def _terms(self, index: Array) -> tuple[Array, Array, Array]:
         """ρ, -ρ' and -ρ'', each times the counts. ρ(v) is log(1 - v) or 1 - exp(v)."""
-        counts = self.kernel.whole().counts
-        if counts is not None:
-            # A row that was not drawn sets no limit on λ.
-            index = jnp.where(counts > 0, index, 0)
+        counts = self.kernel.block.counts
+        # A row that was not drawn sets no limit on λ.
+        index = jnp.where(counts > 0, index, 0)
         if self.method == "el":
             value, slope = jnp.log1p(-index), 1 / (1 - index)
             bend = slope**2
         else:
             value, slope = -jnp.expm1(index), jnp.exp(index)
             bend = slope
-        return scaled(value, counts), scaled(slope, counts), scaled(bend, counts)
+        return value * counts, slope * counts, bend * counts
 
-    def objective(self, x: jax.Array, multiplier: jax.Array) -> jax.Array:
+    def objective(self, x: Array, multiplier: Array) -> Array:
         """2·Σρ(λ'gᵢ): at the best λ, the likelihood-ratio statistic."""
         return 2 * jnp.sum(self._terms(multiplier @ self._rows(x))[0])
 
-    def solve(self, x: jax.Array, guess: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def solve(self, x: Array, guess: Array) -> tuple[Array, Array]:
         """λ by Newton's method with step halving, and the objective: inf if there is no λ."""
-        rows, counts = self._rows(x), self.kernel.whole().counts
+        rows, counts = self._rows(x), self.kernel.block.counts
         target = (1e3 * epsilon()) ** 1.75 * self.kernel.nobs
 
-        def at(multiplier: jax.Array) -> _Newton:
+        def at(multiplier: Array) -> _Newton:
             index = multiplier @ rows
             value, slope, bend = self._terms(index)
             white, regular = whiten(inner(rows * bend, rows))
             score = times(white, -(rows @ slope))
             # If λ'gᵢ ≤ 0 for every i, a hyperplane separates zero from the moments.
-            index = scaled(index, counts)
+            index = index * counts
             separated = (jnp.max(index) <= 0) & (jnp.min(index) < 0)
             total = jnp.where(regular, 2 * jnp.sum(value), jnp.nan)
             return _Newton(multiplier, total, times(white.T, score), jnp.sum(score**2), separated)
 
-        def unfinished(state: tuple[_Newton, jax.Array, jax.Array]) -> jax.Array:
+        def unfinished(state: tuple[_Newton, Array, Array]) -> Array:
             best, _, steps = state
             return ~(best.decrement <= target) & ~best.separated & (steps < _MAX_STEPS)
 
         def step(
-            state: tuple[_Newton, jax.Array, jax.Array],
-        ) -> tuple[_Newton, jax.Array, jax.Array]:
+            state: tuple[_Newton, Array, Array],
+        ) -> tuple[_Newton, Array, Array]:
             best, length, steps = state
             trial = at(best.multiplier + length * best.direction)
             better = trial.value >= best.value - epsilon() ** 0.5 * (1 + jnp.abs(best.value))
@@ -91,11 +92,11 @@ class Dual:
         found = (best.decrement <= target) | (best.decrement <= epsilon() * (1 + best.value))
         return best.multiplier, jnp.where(found & ~best.separated, best.value, jnp.inf)
 
-    def implicit(self, x: jax.Array, multiplier: jax.Array) -> jax.Array:
+    def implicit(self, x: Array, multiplier: Array) -> Array:
         """The known λ at x, with its derivatives from the first-order condition."""
         rows = self._rows(x)
         multiplier = jax.lax.stop_gradient(multiplier)
-        found: jax.Array = jax.lax.custom_root(
+        found: Array = jax.lax.custom_root(
             lambda value: rows @ self._terms(value @ rows)[1],
             multiplier,
             lambda _, known: known,
@@ -103,7 +104,7 @@ class Dual:
         )
         return found
 
-    def curvature(self, x: jax.Array, multiplier: jax.Array) -> jax.Array:
+    def curvature(self, x: Array, multiplier: Array) -> Array:
         """The Hessian in θ of the objective, as λ follows θ."""
         rows = self._rows(x)
         white, _ = whiten(inner(rows * self._terms(multiplier @ rows)[2], rows))
@@ -111,7 +112,7 @@ class Dual:
         through = times(white, cross)
         return jnp.asarray(direct + times(through.T, through) / 2)
 
-    def tilt(self, x: jax.Array, multiplier: jax.Array) -> Tilt:
+    def tilt(self, x: Array, multiplier: Array) -> Tilt:
         rows = self._rows(x)
         slope = self._terms(multiplier @ rows)[1]
         probabilities = slope / jnp.sum(slope)

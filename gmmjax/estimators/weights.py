@@ -1,49 +1,38 @@
 """The first step's weight."""
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from gmmjax.base.arrays import safe_divide
-from gmmjax.base.linalg import is_semidefinite, square_root, times, whiten
-from gmmjax.estimators.plan import Evaluation, Plan
+from gmmjax.base.arrays import Array, array_module, safe_divide, where
+from gmmjax.base.linalg import (
+    as_diagonal,
+    identity,
+    is_semidefinite,
+    square_root,
+    times,
+    transposed,
+    whiten,
+)
+from gmmjax.estimators.plan import Recipe
 from gmmjax.inputs.matrices import is_symmetric
-from gmmjax.inputs.sample import Sample
-from gmmjax.moments.binding import call_part, usable_columns
-from gmmjax.moments.kernel import Kernel, scaled
+from gmmjax.passes.common import Evaluation, instrument_moments, mean_squares
+from gmmjax.passes.protocol import Passes
 
 
-def given_weight(plan: Plan, sample: Sample, theta: jax.Array) -> jax.Array:
-    """The user's matrix, or the value of their function of the data."""
-    if plan.weight == "matrix":
-        return jnp.asarray(sample.weight)
-    columns = sample.observations.columns
-    if plan.program.row_leaves:
-        columns = usable_columns(plan.program, sample, theta)[0]
-        if sample.draw is not None and sample.draw.order is not None and plan.program.per_row:
-            columns = {leaf: column[sample.draw.order] for leaf, column in columns.items()}
-    return jnp.atleast_2d(call_part(plan.program, "weight", sample, columns)[0])
-
-
-def first_white(
-    plan: Plan, sample: Sample, kernel: Kernel, theta: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def first_white(recipe: Recipe, passes: Passes) -> tuple[Array, Array]:
     """M with M'M = W₁, and whether W₁ is valid."""
-    if plan.weight == "identity":
-        return jnp.eye(kernel.size), jnp.ones((), bool)
-    if plan.weight == "diagonal":
-        return whiten(jnp.diag(jnp.diag(kernel.omega)))
-    if plan.weight == "2sls":
-        white, regular = whiten(kernel.instrument_moments())
-        return jnp.kron(jnp.eye(kernel.size // len(white)), white), regular
-    weight = given_weight(plan, sample, theta)
-    symmetric = (weight + weight.T) / 2
+    size, lanes, weight = passes.formula.size, passes.lanes, passes.weight
+    if recipe.two_stage:
+        white, regular = whiten(passes.run(instrument_moments))
+        for_each_residual = identity(size // len(white), lanes)[:, None, :, None] * white[:, None]
+        return for_each_residual.reshape(size, size, *lanes), regular
+    if weight is None:
+        return identity(size, lanes), np.True_
+    symmetric = (weight + transposed(weight)) / 2
     return square_root(symmetric), is_symmetric(weight) & is_semidefinite(symmetric)
 
 
-def balancing_white(kernel: Kernel, x: jax.Array, at: Evaluation) -> jax.Array:
+def balancing_white(passes: Passes, x: Array, at: Evaluation) -> Array:
     """A weight that puts all moments on one scale, for a root, which no weight can change."""
-    squares = kernel.total(
-        lambda block: jnp.sum(scaled(kernel.contributions(x, block) ** 2, block.counts), axis=1)
-    )
-    size = jnp.sqrt(squares / kernel.nobs) + times(jnp.abs(at.jacobian), jnp.abs(x))
-    return jnp.diag(jnp.where(size > 0, safe_divide(1.0, size), 1))
+    squares = passes.run(mean_squares, x)
+    size = array_module(squares).sqrt(squares) + times(abs(at.jacobian), abs(x))
+    return as_diagonal(where(size > 0, safe_divide(1.0, size), 1))

@@ -1,1 +1,1 @@
-"""Part 6: an estimate becomes variances and tests."""
+"""An estimate becomes variances and tests."""

@@ -1,152 +1,198 @@
 """Distance, score and C statistics: criteria under one fixed, efficient weight."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.arrays import choose, epsilon, void_unless
-from gmmjax.base.linalg import precise_basis, times, whiten
+from gmmjax.base.arrays import Array, array_module, epsilon, squared_norm, void_unless, where
+from gmmjax.base.compilation import run_once
+from gmmjax.base.drivers import choose, repeat
+from gmmjax.base.linalg import identity, precise_basis, times, whiten
 from gmmjax.base.status import Status, first_status
-from gmmjax.estimators.plan import Evaluation, Plan
-from gmmjax.estimators.quadratic import minimize_quadratic, weighted_point
-from gmmjax.moments.kernel import Kernel
-from gmmjax.solvers.problem import Point, tolerance
+from gmmjax.estimators.plan import Plan
+from gmmjax.estimators.quadratic import Quadratic
+from gmmjax.moments.recording import Recording
+from gmmjax.passes.common import Evaluation, spread_at
+from gmmjax.passes.protocol import Passes
+from gmmjax.solvers.problem import Examination, Point, tolerance
 
 # Statuses of a restriction, beside those of a fit.
 REDUNDANT, UNREACHABLE, OUT_OF_BOUNDS = 101, 102, 103
 _NEWTON_STEPS = 200
 
-Restriction = Callable[[jax.Array], jax.Array]
-
 
 class Compared(NamedTuple):
-    statistic: jax.Array
-    status: jax.Array
+    statistic: Array
+    status: Array
 
 
-def _minimum(
-    plan: Plan, kernel: Kernel, white: jax.Array, x: jax.Array, bounds: Any
-) -> tuple[Point, jax.Array]:
-    at = Evaluation(*kernel.linearize(x))
-    solution = minimize_quadratic(
-        kernel,
-        white,
-        x,
-        at,
-        cov=plan.cov,
-        solver=plan.solver,
-        bounds=bounds,
-        tol=tolerance(plan.solver),
-        budget=plan.solver.max_steps,
-        efficient=True,
-    )
+def _criterion(plan: Plan, passes: Passes, white: Array) -> Quadratic:
+    return Quadratic(passes, plan.free_bounds(), plan.cov.rule, tolerance(plan.solver), white)
+
+
+def _minimum(plan: Plan, problem: Quadratic, start: Point) -> tuple[Point, Array]:
+    solution = problem.minimize(plan.solver, start, np.asarray(plan.solver.max_steps), np.True_)
     return solution.point, solution.status
 
 
-def _compared(statistic: jax.Array, *statuses: jax.Array) -> Compared:
+def _compared(statistic: Array, *statuses: Array) -> Compared:
     status = first_status(*((status != Status.CONVERGED, status) for status in statuses))
     # Each difference is of a descent from its first term, so only rounding can be negative.
-    return Compared(void_unless(status == Status.CONVERGED, jnp.maximum(statistic, 0)), status)
+    statistic = array_module(statistic).maximum(statistic, 0)
+    return Compared(void_unless(status == Status.CONVERGED, statistic), status)
 
 
-def c_statistic(
-    plan: Plan, kernel: Kernel, white: jax.Array, cov: jax.Array, x: jax.Array, trusted: np.ndarray
-) -> Compared:
+def c_statistic(plan: Plan, passes: Passes, cov: Array, trusted: np.ndarray) -> Compared:
     """J of all moments less J of the trusted ones, whose S is a block of the same `cov`."""
-    full, status = _minimum(plan, kernel, white, x, plan.free_bounds)
-    subset = whiten(cov[np.ix_(trusted, trusted)])[0] @ jnp.eye(kernel.size)[trusted]
-    part, part_status = _minimum(plan, kernel, subset, full.x, plan.free_bounds)
+    problem = _criterion(plan, passes, whiten(cov)[0])
+    full, status = _minimum(plan, problem, problem.at(plan.select(passes.theta)))
+    subset = replace(
+        problem, white=whiten(cov[np.ix_(trusted, trusted)])[0] @ identity(len(cov))[trusted]
+    )
+    part, part_status = _minimum(plan, subset, subset.point(full.x, full.aux))
     return _compared(full.value - part.value, status, part_status)
 
 
-def _project(equations: Restriction, y: jax.Array) -> jax.Array:
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Equations:
+    """The restriction in coordinates y, where θ = origin + axes·y."""
+
+    restriction: Recording  # from θ to the values and their Jacobian
+    origin: Array
+    axes: Array
+
+    def theta(self, y: Array) -> Array:
+        return self.origin + times(self.axes, y)
+
+    def linearize(self, y: Array) -> tuple[Array, Array]:
+        values, jacobian = run_once("replay", Recording.__call__, self.restriction, self.theta(y))
+        return values, times(jacobian, self.axes)
+
+    def from_(self, y: Array, directions: Array) -> "_Equations":
+        return replace(self, origin=self.theta(y), axes=times(self.axes, directions))
+
+
+class _Newton(NamedTuple):
+    y: Array
+    length: Array
+    met: Array
+    steps: Array
+
+
+def _project(equations: _Equations) -> Array:
     """A nearby zero of the equations by damped least-norm Newton steps; NaN if none is found."""
 
-    def newton(y: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        basis = precise_basis(jax.jacfwd(equations)(y).T)
-        return basis.transform.T, basis.vectors.T, jnp.all(basis.kept)
-
-    def step(state: Any) -> Any:
-        y, length, _, steps = state
-        scaling, directions, regular = newton(y)
-        gap = times(scaling, equations(y))
-        trial = y - length * times(directions, gap)
-        distance = jnp.linalg.norm(gap)
-        met = regular & (distance <= epsilon() ** 0.5)
+    def step(equations: _Equations, state: _Newton) -> _Newton:
+        values, jacobian = equations.linearize(state.y)
+        basis = precise_basis(jacobian.T)
+        gap = times(basis.transform.T, values)
+        trial = state.y - state.length * times(basis.vectors.T, gap)
+        met = basis.kept.all() & (squared_norm(gap) <= epsilon())
         # Deuflhard's test: the gap, measured with the old Jacobian, must shrink.
-        better = met | (jnp.linalg.norm(times(scaling, equations(trial))) < distance)
-        return jnp.where(better, trial, y), jnp.where(better, 1, length / 2), met, steps + 1
+        new_gap = times(basis.transform.T, equations.linearize(trial)[0])
+        better = met | (squared_norm(new_gap) < squared_norm(gap))
+        length = where(better, 1, state.length / 2)
+        return _Newton(where(better, trial, state.y), length, met, state.steps + 1)
 
-    start = (y, jnp.ones(()), jnp.zeros((), bool), 0)
-    y, _, met, _ = jax.lax.while_loop(lambda s: ~s[2] & (s[3] < _NEWTON_STEPS), step, start)
-    return void_unless(met, y)
+    zero = np.zeros(equations.axes.shape[1], equations.axes.dtype)
+    start = _Newton(zero, np.ones((), zero.dtype), np.zeros((), bool), np.zeros((), int))
+    end = repeat(step, lambda _, s: ~s.met & (s.steps < _NEWTON_STEPS), equations, start)
+    return void_unless(end.met, end.y)
+
+
+class _OnSurface(NamedTuple):
+    x: Array  # the free parameters
+    at: Evaluation
+    along: Evaluation  # with the derivative along the surface
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Surface(Quadratic):
+    """The criterion where the equations hold. Their first coordinates cross that surface."""
+
+    equations: _Equations
+    count: int = field(metadata={"static": True})
+    free: tuple[int, ...] = field(metadata={"static": True})
+
+    def at(self, along: Array) -> Point:
+        xp, axes = array_module(self.equations, along), identity(len(self.free))
+        crossing, lengthwise = axes[:, : self.count], axes[:, self.count :]
+        across = _project(self.equations.from_(times(lengthwise, along), crossing))
+        y = xp.concatenate([across, along])
+        slopes = self.equations.linearize(y)[1]
+        turn = -times(precise_basis(slopes[:, : self.count]).solver, slopes[:, self.count :])
+        tangent = times(self.equations.axes, times(crossing, turn) + lengthwise)
+        free = np.array(self.free)
+        full = super().at(self.equations.theta(y)[free])
+        moving = full.aux._replace(jacobian=times(full.aux.jacobian, tangent[free]))
+        return self.point(along, moving)._replace(aux=_OnSurface(full.x, full.aux, moving))
+
+    def evaluate(self, x: Array, near: Point) -> Point:
+        return self.at(x)
+
+    def evaluation(self, point: Point) -> Evaluation:
+        return point.aux.along
+
+    def observe(self, point: Point) -> None:
+        pass
+
+    def examine(self, point: Point) -> Examination:
+        spread = spread_at(self.passes, self.cov, point.aux.x, point.aux.at.mean)
+        noise = self.noise(self.white, spread.cov, point.x, point.aux.along)
+        return Examination(noise, None, spread)
 
 
 def _restricted(
-    plan: Plan, kernel: Kernel, white: jax.Array, x: jax.Array, restriction: Restriction
-) -> tuple[Point, jax.Array]:
-    """The minimum on the surface restriction(x) = 0, found in coordinates along that surface."""
-    at = Evaluation(*kernel.linearize(x))
+    plan: Plan, problem: Quadratic, start: Point, restriction: Recording
+) -> tuple[Point, Array]:
+    """The minimum on the surface restriction(θ) = 0, found in coordinates along that surface."""
     # In y, one unit is one standard error in every direction.
-    to_x = precise_basis(weighted_point(kernel, white, x, at).jacobian).transform
-
-    def equations(y: jax.Array) -> jax.Array:
-        return restriction(x + times(to_x, y))
-
-    origin = jnp.zeros_like(x)
-    independent = jnp.all(precise_basis(jax.jacfwd(equations)(origin).T).kept)
-    anchor = _project(equations, origin)
-    count = len(equations(origin))
-    frame = jnp.linalg.qr(jax.jacfwd(equations)(anchor).T, mode="complete")[0]
-
-    def on_surface(along: jax.Array) -> jax.Array:
-        base = anchor + frame[:, count:] @ along
-        across = jax.lax.custom_root(
-            lambda across: equations(base + frame[:, :count] @ across),
-            jnp.zeros(count),
-            _project,
-            lambda linear, b: jnp.linalg.solve(jax.jacfwd(linear)(b), b),
-        )
-        return x + times(to_x, base + frame[:, :count] @ across)
-
-    best, status = x + times(to_x, anchor), jnp.asarray(Status.CONVERGED)
-    if count < len(x):
+    basis, xp = precise_basis(start.jacobian), array_module(start)
+    equations = _Equations(restriction, problem.passes.theta, plan.widen(basis.transform))
+    values, slopes = equations.linearize(0 * start.x)
+    count, independent = len(values), precise_basis(slopes.T).kept.all()
+    anchor = _project(equations)
+    best, status = plan.select(equations.theta(anchor)), first_status()
+    if count < len(best):
+        frame = xp.linalg.qr(equations.linearize(anchor)[1].T, mode="complete")[0]
         # The solver starts away from zero, so that its rounding floor reflects the size of θ.
-        shift = jnp.abs(frame[:, count:].T) @ jnp.abs(jnp.linalg.solve(to_x, best))
-        surface = kernel.through(lambda along: on_surface(along - shift), affine=False)
-        point, status = _minimum(plan, surface, white, shift, None)
-        best = on_surface(point.x - shift)
-    outside = plan.free_bounds is not None and jnp.any(
-        jnp.abs(best - jnp.clip(best, *plan.free_bounds))
-        > epsilon() ** 0.5 * jnp.abs(to_x).max(axis=1)
-    )
+        in_errors = times(basis.vectors, times(start.jacobian, best))
+        shift = times(abs(frame[:, count:].T), abs(in_errors))
+        framed = equations.from_(anchor - times(frame[:, count:], shift), frame)
+        surface = _Surface(
+            problem.passes, None, problem.cov, problem.tol, problem.white, framed, count, plan.free
+        )
+        point, status = _minimum(plan, surface, surface.at(shift))
+        best = point.aux.x
+    slack = epsilon() ** 0.5 * abs(basis.transform).max(axis=1)
     status = first_status(
         (~independent, REDUNDANT),
-        (jnp.any(jnp.isnan(anchor)), UNREACHABLE),
-        (outside, OUT_OF_BOUNDS),
+        (xp.isnan(anchor).any(), UNREACHABLE),
+        ((abs(best - problem.clip(best)) > slack + epsilon() * abs(best)).any(), OUT_OF_BOUNDS),
         otherwise=status,
     )
-    return weighted_point(kernel, white, best, Evaluation(*kernel.linearize(best))), status
+    return problem.at(best), status
 
 
-def distance_statistic(
-    plan: Plan, kernel: Kernel, white: jax.Array, x: jax.Array, restriction: Restriction
-) -> Compared:
-    restricted, status = _restricted(plan, kernel, white, x, restriction)
-    at_estimate = kernel.nobs * jnp.sum(times(white, kernel.mean(x)) ** 2)
-    start = choose(restricted.value < at_estimate, restricted.x, x)
-    free, free_status = _minimum(plan, kernel, white, start, plan.free_bounds)
+def distance_statistic(plan: Plan, passes: Passes, cov: Array, restriction: Recording) -> Compared:
+    problem = _criterion(plan, passes, whiten(cov)[0])
+    estimate = problem.at(plan.select(passes.theta))
+    restricted, status = _restricted(plan, problem, estimate, restriction)
+    start = choose(restricted.value < estimate.value, restricted, estimate)
+    free, free_status = _minimum(plan, problem, start)
     return _compared(restricted.value - free.value, status, free_status)
 
 
-def score_statistic(
-    plan: Plan, kernel: Kernel, white: jax.Array, x: jax.Array, restriction: Restriction
-) -> Compared:
+def score_statistic(plan: Plan, passes: Passes, cov: Array, restriction: Recording) -> Compared:
     """n·ḡ'WD(D'WD)⁻¹D'Wḡ at the restricted minimum."""
-    restricted, status = _restricted(plan, kernel, white, x, restriction)
+    problem = _criterion(plan, passes, whiten(cov)[0])
+    restricted, status = _restricted(
+        plan, problem, problem.at(plan.select(passes.theta)), restriction
+    )
     basis = precise_basis(restricted.jacobian)
-    rank = first_status((~jnp.all(basis.kept), Status.RANK_DEFICIENT))
-    return _compared(jnp.sum(times(basis.vectors, restricted.residual) ** 2), status, rank)
+    rank = first_status((~basis.kept.all(), Status.RANK_DEFICIENT))
+    return _compared(squared_norm(times(basis.vectors, restricted.residual)), status, rank)

@@ -1,15 +1,25 @@
 """Tests of a value of θ that do not rely on its being well identified."""
 
+import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.arrays import all_finite, void_unless, working_dtype
-from gmmjax.base.linalg import precise_basis, residual_of, times, whiten
+from gmmjax.base.arrays import (
+    Array,
+    all_finite,
+    array_module,
+    squared_norm,
+    void_unless,
+    working_dtype,
+)
+from gmmjax.base.drivers import lane_by_lane
+from gmmjax.base.linalg import gram, precise_basis, residual_of, times, weighted_by, whiten
 from gmmjax.covariance.protocol import At, Covariance, moment_cov
 from gmmjax.moments.kernel import Kernel
+from gmmjax.passes.common import Evaluation, linearize, spread_at
+from gmmjax.passes.protocol import Passes
 
 TESTS = ("s", "k", "clr")
 CLR_DRAWS = 20_000
@@ -18,43 +28,47 @@ _EIGENVALUE_FLOOR = 0.01
 
 
 class Outcome(NamedTuple):
-    statistic: jax.Array
-    pvalue: jax.Array | None = None  # where it is not a χ² tail
+    statistic: Array
+    pvalue: Array | None = None  # where it is not a χ² tail
 
 
 def degrees_of_freedom(test: str, moments: int, tested: int, concentrated: int) -> int:
     return moments - concentrated if test == "s" else tested
 
 
+def _joint_cov(
+    kernel: Kernel, x: Array, at: Evaluation, bandwidth: Array | None, *, cov: Covariance
+) -> Array:
+    """(1 + k, l, 1 + k, l): S for the moments stacked on their derivatives."""
+    stacked = At(kernel.with_derivatives(), x, jnp.append(at.mean, at.jacobian.T), bandwidth)
+    return moment_cov(cov, stacked).reshape(1 + len(x), kernel.size, 1 + len(x), kernel.size)
+
+
 def robust_test(
     test: str,
-    kernel: Kernel,
+    passes: Passes,
     cov: Covariance,
-    x: jax.Array,
+    x: Array,
     tested: tuple[int, ...],
-    bandwidth: object,
-) -> Outcome:
-    """Test x[tested]; the other parameters are taken to minimise the CUE criterion there."""
-    root_n, size = kernel.nobs**0.5, kernel.size
+    bandwidth: Array | None,
+) -> tuple[Outcome, Array]:
+    """Test x[tested], and give ḡ. The other parameters are taken to minimise the CUE criterion."""
+    root_n, at = passes.nobs**0.5, passes.run(linearize, x)
     if test == "s":
-        mean = kernel.mean(x)
-        white, regular = whiten(moment_cov(cov, At(kernel, x, mean, bandwidth)))
-        return Outcome(
-            void_unless(regular & kernel.valid(mean), jnp.sum((root_n * times(white, mean)) ** 2))
-        )
+        white, regular = whiten(spread_at(passes, cov, x, at.mean, bandwidth).cov)
+        statistic = squared_norm(root_n * times(white, at.mean))
+        return Outcome(void_unless(regular & passes.valid, statistic)), at.mean
 
-    mean, jacobian = kernel.linearize(x)
-    stacked = At(kernel.with_derivatives(), x, jnp.append(mean, jacobian.T), bandwidth)
-    joint = moment_cov(cov, stacked).reshape(1 + len(x), size, 1 + len(x), size)
+    joint = passes.run(_joint_cov, x, at, bandwidth, cov=cov.rule)
     white, regular = whiten(joint[0, :, 0])
-    weighted = times(white.T, times(white, mean))
     # Kleibergen's Jacobian: D less its regression on ḡ, and so independent of it.
-    purged = root_n * times(white, jacobian - (joint[1:, :, 0] @ weighted).T)
-    score, valid = root_n * times(white, mean), regular & kernel.valid(mean) & all_finite(purged)
+    explained = (joint[1:, :, 0] * weighted_by(white, at.mean)).sum(axis=2).swapaxes(0, 1)
+    purged, score = (root_n * times(white, part) for part in (at.jacobian - explained, at.mean))
+    valid = regular & passes.valid & all_finite(purged, score, lanes=passes.lanes)
     if test == "k":
         basis = precise_basis(purged)
-        statistic = jnp.sum(times(basis.vectors, score) ** 2)
-        return Outcome(void_unless(valid & jnp.all(basis.kept), statistic))
+        statistic = squared_norm(times(basis.vectors, score))
+        return Outcome(void_unless(valid & basis.kept.all(axis=0), statistic)), at.mean
 
     axes = np.array(tested)
     others = np.setdiff1d(np.arange(len(x)), axes)
@@ -62,38 +76,50 @@ def robust_test(
     if len(others):
         nuisance = precise_basis(purged[:, others])
         score, slopes = residual_of(score, nuisance), residual_of(slopes, nuisance)
-    kept = np.append(0, 1 + axes)
-    traces = jnp.einsum("aibj,ij->ab", joint[kept][:, :, kept], times(white.T, white)) / size
-    outcome = _conditional_lr(score, slopes @ _scaling(traces, x[axes]), size - len(others))
-    return void_unless(valid, outcome)
+    kept, size = np.append(0, 1 + axes), len(at.mean)
+    traces = (joint[kept][:, :, kept] * gram(white)[:, None]).sum(axis=(1, 3)) / size
+    conditional = functools.partial(_conditional_lr, size - len(others))
+    outcome = lane_by_lane(conditional, passes.lanes, score, slopes, traces, x[axes])
+    return void_unless(valid, outcome), at.mean
 
 
-def _scaling(traces: jax.Array, x: jax.Array) -> jax.Array:
+def _finite(matrix: Array) -> Array:
+    """NumPy's factorisations raise on NaN. A test that meets one is void anyway."""
+    return array_module(matrix).nan_to_num(matrix, posinf=0, neginf=0)
+
+
+def _scaling(traces: Array, x: Array) -> Array:
     """A square root of L = (θ, I)Σ⁻¹(θ, I)', with the eigenvalues of Σ adjusted."""
-    loading = jnp.column_stack([x, jnp.eye(len(x))])
-    change = jnp.vstack([jnp.eye(1, 1 + len(x)), -loading])
-    values, vectors = jnp.linalg.eigh(change.T @ traces @ change)
-    factor = loading @ vectors / jnp.sqrt(jnp.maximum(values, _EIGENVALUE_FLOOR * values[-1]))
-    return jnp.linalg.qr(factor.T, mode="r").T
+    xp = array_module(traces, x)
+    loading = xp.column_stack([x, xp.eye(len(x))])
+    change = xp.vstack([xp.eye(1, 1 + len(x)), -loading])
+    values, vectors = xp.linalg.eigh(_finite(change.T @ traces @ change))
+    factor = loading @ vectors / xp.sqrt(xp.maximum(values, _EIGENVALUE_FLOOR * values[-1]))
+    return xp.linalg.qr(factor.T, mode="r").T
 
 
-def _conditional_lr(score: jax.Array, slopes: jax.Array, dimension: int) -> Outcome:
-    """S - λmin([score, slopes]'[score, slopes]), and its tail given the slopes."""
-    tested = slopes.shape[1]
-    smallest = (
-        0 if dimension == tested else jnp.linalg.svdvals(jnp.column_stack([score, slopes]))[-1]
-    )
-    statistic = jnp.maximum(jnp.sum(score**2) - smallest**2, 0)
-    strengths = jnp.linalg.svdvals(slopes)[:, None] ** 2
-
+@functools.lru_cache(8)
+def _chi_squares(tested: int, dimension: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     random = np.random.default_rng(0)
-    along = (random.standard_normal((tested, CLR_DRAWS)) ** 2).astype(working_dtype())
-    across = (2 * random.standard_gamma((dimension - tested) / 2, CLR_DRAWS)).astype(
-        working_dtype()
-    )
+    along = random.standard_normal((tested, CLR_DRAWS)) ** 2
+    across = 2 * random.standard_gamma((dimension - tested) / 2, CLR_DRAWS)
+    return along.astype(dtype), across.astype(dtype)
+
+
+def _conditional_lr(
+    dimension: int, score: Array, slopes: Array, traces: Array, x: Array
+) -> Outcome:
+    """S - λmin([score, slopes]'[score, slopes]), and its tail given the slopes."""
+    xp, tested = array_module(score, slopes), slopes.shape[1]
+    both = _finite(xp.column_stack([score, slopes @ _scaling(traces, x)]))
+    smallest = 0 if dimension == tested else xp.linalg.svdvals(both)[-1]
+    statistic = xp.maximum(squared_norm(score) - smallest**2, 0)
+    strengths = xp.linalg.svdvals(both[:, 1:])[:, None] ** 2
+
+    along, across = _chi_squares(tested, dimension, working_dtype())
     # A draw exceeds the statistic when its λmin is below t. The matrix is an arrowhead, so a
     # Schur complement decides that without an eigenvalue.
     t = along.sum(axis=0) + across - statistic
-    complement = across - t - t * jnp.sum(along / (strengths - t), axis=0)
+    complement = across - t - t * (along / (strengths - t)).sum(axis=0)
     exceeds = (t > 0) & ((t >= strengths[-1]) | (complement < 0))
-    return Outcome(statistic, (1 + jnp.sum(exceeds)) / (1.0 + CLR_DRAWS))
+    return Outcome(statistic, (1 + exceeds.sum()) / (1.0 + CLR_DRAWS))

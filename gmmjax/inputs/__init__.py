@@ -1,1 +1,1 @@
-"""Part 1: frames, pytrees and options become checked arrays and a flat θ."""
+"""Frames, pytrees and options become checked arrays and a flat θ."""

@@ -1,25 +1,24 @@
 """Checks on the weights and covariances that users supply."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
-from gmmjax.base.arrays import array_module, epsilon, is_traced, negligible
+from gmmjax.base.arrays import Array, epsilon, is_traced, negligible
 from gmmjax.base.errors import InputError
+from gmmjax.base.linalg import diagonal, transposed
 from gmmjax.inputs.columns import to_numbers
 
 # Relative to the diagonal. It admits what inverting an ill-conditioned matrix leaves.
 _ASYMMETRY = 1e-5
 
 
-def is_symmetric(matrix: Any) -> Any:
-    xp = array_module(matrix)
-    scale = xp.sqrt(xp.abs(xp.diag(matrix)))
+def is_symmetric(matrix: Array) -> Array:
+    scale = abs(diagonal(matrix)) ** 0.5
     slack = max(_ASYMMETRY, epsilon() ** 0.5) * scale * scale[:, None]
-    return xp.all(xp.abs(matrix - matrix.T) <= slack)
+    return (abs(matrix - transposed(matrix)) <= slack).all(axis=(0, 1))
 
 
-def checked_symmetric(value: Any, what: str, *, definite: bool) -> Any:
+def checked_symmetric(value: ArrayLike, what: str, *, definite: bool) -> Array:
     """A private copy of a symmetric positive (semi-)definite matrix, or of a positive diagonal."""
     matrix = to_numbers(what, value)
     if is_traced(matrix):
@@ -27,14 +26,14 @@ def checked_symmetric(value: Any, what: str, *, definite: bool) -> Any:
     matrix = np.array(matrix)
     if not np.isfinite(matrix).all():
         raise InputError(f"{what} holds NaN or infinite values. Check how it was computed.")
-    diagonal = matrix if matrix.ndim == 1 else np.diag(matrix)
+    variances = matrix if matrix.ndim == 1 else np.diag(matrix)
     need = f"{what} must be symmetric and positive {'' if definite else 'semi-'}definite"
-    if diagonal.min() < 0 or (diagonal.min() if definite else diagonal.max()) == 0:
-        place = np.argmin(diagonal)
-        raise InputError(f"{need}, but entry {place} of its diagonal is {diagonal[place]:g}.")
+    if variances.min() < 0 or (variances.min() if definite else variances.max()) == 0:
+        place = np.argmin(variances)
+        raise InputError(f"{need}, but entry {place} of its diagonal is {variances[place]:g}.")
     if matrix.ndim == 1:
         return matrix
-    scale = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    scale = np.sqrt(np.where(variances > 0, variances, 1))
     unit = matrix / scale / scale[:, None]
     if not is_symmetric(matrix):
         raise InputError(

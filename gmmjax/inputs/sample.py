@@ -1,17 +1,21 @@
 """Everything that one estimation reads, as arrays."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+
+from gmmjax.base.arrays import Array
+
+Columns = dict[int, Array]  # by leaf of the table
 
 
 class Observations(NamedTuple):
     """The part with a leading axis of rows."""
 
-    columns: dict[int, Any]  # by leaf of the table
-    weights: Any
-    labels: tuple[Any, ...]  # for each way of clustering; negative or NaN codes are missing
+    columns: Columns
+    weights: Array | None
+    labels: tuple[Array, ...]  # for each way of clustering; negative or NaN codes are missing
 
 
 @jax.tree_util.register_dataclass
@@ -19,10 +23,10 @@ class Observations(NamedTuple):
 class Draw:
     """One resample, described without copying the data."""
 
-    counts: Any  # how often each row was drawn
-    order: Any = None  # the rows drawn, in order, if the resample has as many as the sample
-    segments: Any = None  # which block each entry of `order` is in, or each row's cluster
-    offset: Any = None  # subtracted from every moment
+    counts: Array | None  # how often each row was drawn; a kernel keeps these itself
+    order: Array | None = None  # the rows drawn, in order, if as many as the sample has
+    segments: Array | None = None  # which block each entry of `order` is in, or each row's cluster
+    offset: Array | None = None  # subtracted from every moment
     # The common length of the blocks, when `segments` would only count them off.
     block_length: int | None = field(default=None, metadata={"static": True})
     # For each way of clustering, whether all rows of a cluster share a count.
@@ -33,9 +37,9 @@ class Draw:
 
 class Sample(NamedTuple):
     observations: Observations
-    args: tuple[Any, ...]  # the leaves of args
-    closed_over: dict[str, tuple[Any, ...]]  # for each of the user's functions
-    weight: Any = None  # a first weight given as a matrix
-    omega: Any = None  # a known covariance of the residuals
-    key: Any = None  # the raw key behind simulated moments
+    args: tuple[Array, ...]  # the leaves of args
+    closed_over: dict[str, tuple[Array, ...]]  # for each of the user's functions
+    key: Array  # the raw key behind simulated moments
+    weight: Array | None = None  # a first weight given as a matrix
+    omega: Array | None = None  # a known covariance of the residuals
     draw: Draw | None = None

@@ -1,30 +1,32 @@
 """The model."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
-
-import jax
 
 from gmmjax.base.arrays import Tree, is_traced
 from gmmjax.base.cache import Cache
-from gmmjax.base.errors import EstimationError, InputError
-from gmmjax.base.memory import aligned
+from gmmjax.base.compilation import as_jax
+from gmmjax.base.errors import EstimationError, InputError, require_flag
 from gmmjax.base.status import Status
+from gmmjax.calls.call import open_call, require_within_bounds
+from gmmjax.calls.options import Weight, check_options, checked_solver, checked_weight
+from gmmjax.calls.preparation import require_identified
 from gmmjax.covariance.independent import Robust
-from gmmjax.model.call import open_call, require_within_bounds
-from gmmjax.model.diagnosis import explain_failure
-from gmmjax.model.fit import Fit
-from gmmjax.model.input_diagnosis import explain_data
-from gmmjax.model.options import check_options, checked_solver, checked_weight
-from gmmjax.model.preparation import require_identified
+from gmmjax.covariance.protocol import Covariance, UsersCovariance
+from gmmjax.diagnosis.bad_input import explain_data
+from gmmjax.diagnosis.failures import explain_failure
+from gmmjax.model.progress import Watch
+from gmmjax.moments.forms import Moments
+from gmmjax.results.fit import Fit
+from gmmjax.solvers.problem import Solver
 
 
 @dataclass(frozen=True, eq=False)
 class GMM:
     """The estimator that minimises ḡ(θ)'Wḡ(θ), where ḡ is the mean of l moments in k parameters.
 
-    A model is immutable and holds its compiled code: a second fit on data of the same shape
-    compiles nothing. ``dataclasses.replace`` makes a variant.
+    A model is immutable. ``dataclasses.replace`` makes a variant, and all models with the same
+    moments share their compiled code.
 
     Parameters
     ----------
@@ -62,16 +64,16 @@ class GMM:
     Fit(beta=1.000971 (0.0016944), gamma=0.61289... (0.26494), J=9.241..., n=201)
     """
 
-    moments: Any
+    moments: Moments
     _: KW_ONLY
     method: str = "two-step"
-    weight: Any = None
-    cov: Any = field(default_factory=Robust)
+    weight: Weight | None = None
+    cov: Covariance | UsersCovariance = field(default_factory=Robust)
     vcov: str = "sandwich"
-    solver: Any = None
+    solver: Solver | None = None
     bounds: tuple[Tree, Tree] | None = None
-    fixed: Any = ()
-    obs_weights: Any = None
+    fixed: Sequence[str] = ()
+    obs_weights: Hashable | None = None
     missing: str = "raise"
     small_sample: bool = False
     _cache: Cache = field(default_factory=Cache, init=False, repr=False)
@@ -87,7 +89,15 @@ class GMM:
         object.__setattr__(self, "solver", checked_solver(self.solver))
         check_options(self)
 
-    def fit(self, data: Any, start: Tree, *, args: tuple[Any, ...] = (), throw: bool = True) -> Fit:
+    def fit(
+        self,
+        data: Tree,
+        start: Tree,
+        *,
+        args: tuple[Tree, ...] = (),
+        throw: bool = True,
+        progress: bool = True,
+    ) -> Fit:
         """Estimate the model. ``jit``, ``vmap``, ``grad`` and ``jacfwd`` pass through this call.
 
         Parameters
@@ -101,22 +111,27 @@ class GMM:
         throw
             Whether a failed fit raises `EstimationError`. If not, and always under a JAX
             transformation, it comes back with ``converged`` false and NaN estimates.
+        progress
+            Whether a fit that lasts over two seconds shows its stage, step and criterion, if the
+            output is a terminal or a notebook.
 
         Raises
         ------
         InputError
             For input that cannot be used, whatever ``throw`` is.
         """
+        require_flag("progress", progress)
         call = open_call(self, data, start, args)
         require_identified(call.prepared)
         require_within_bounds(call)
-        run = call.prepared.compiled("fit", call.prepared.estimator)
-        result = run(jax.tree.map(aligned, call.sample), call.theta)
-        fit: Fit = result[0]
-        if is_traced(fit) or fit.converged:
+        pipeline = call.prepared.pipeline
+        with Watch([pipeline.layout.names[i] for i in call.plan.free], progress) as watch:
+            flat, found = call.drive("fit", pipeline, observer=watch)
+        fit = as_jax(pipeline.shaped(flat))
+        if is_traced(fit) or flat.converged:
             return fit
-        if int(fit.status) == Status.INVALID_DATA:
+        if flat.status == Status.INVALID_DATA:
             raise InputError(explain_data(call))
         if throw:
-            raise EstimationError(explain_failure(call, *jax.device_get(result)), fit)
+            raise EstimationError(explain_failure(call, flat, found), fit)
         return fit

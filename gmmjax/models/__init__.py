@@ -1,4 +1,4 @@
-"""Part 9: ready-made moments and simulators, built from public names only."""
+"""Ready-made moments and simulators, built from public names only."""
 
 from gmmjax.models.asset_pricing import hansen_jagannathan, linear_sdf, portfolio_choice
 from gmmjax.models.consumption import crra_euler, habit_euler, lognormal_economy

@@ -1,1 +1,1 @@
-"""Part 2: the user's function becomes one kernel for contributions, ḡ and D."""
+"""The user's function becomes one kernel for contributions, ḡ and D."""

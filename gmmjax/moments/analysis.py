@@ -1,8 +1,7 @@
 """What the operations of a moment function reveal about it."""
 
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 import jax.extend.core as core
 import jax.numpy as jnp
@@ -60,7 +59,7 @@ def is_affine(graph: Graph, theta: int) -> bool:
     return all(degree.get(var, 0) <= 1 for var in graph.outputs)
 
 
-def _nested_equations(jaxprs: Any) -> Iterator[Any]:
+def _nested_equations(jaxprs: Iterable[core.Jaxpr]) -> Iterator[core.JaxprEqn]:
     for jaxpr in jaxprs:
         for eqn in jaxpr.eqns:
             yield eqn
@@ -87,11 +86,15 @@ def may_jump(graph: Graph, theta: int) -> bool:
     return False
 
 
-def widest_value(graph: Graph, theta: int) -> float:
-    """The size of the largest value that moves with θ; infinite if a loop hides the work."""
-    if primitive_names(graph) & {"while", "scan"}:
+def has_loops(graph: Graph) -> bool:
+    return not primitive_names(graph).isdisjoint({"while", "scan"})
+
+
+def widest_value(graph: Graph) -> float:
+    """The size of the largest value that is computed; infinite if a loop hides the work."""
+    if has_loops(graph):
         return math.inf
-    return max(map(graph.size, graph.descendants([theta])))
+    return max((graph.size(var) for op in graph.ops for var in op.outputs), default=1)
 
 
 def uses_float32(graph: Graph) -> bool:

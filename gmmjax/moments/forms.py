@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
+from gmmjax.base.arrays import Tree
 from gmmjax.base.errors import InputError, require_count, require_flag, require_function
 
 
@@ -29,14 +29,14 @@ class Instrumented:
     >>> euler = gj.Instrumented(pricing_error, ["growth_lag1", "ret_lag1"], constant=True)
     """
 
-    residual: Callable[..., Any]
-    instruments: Hashable | Sequence[Hashable] | Callable[[Any], Any]
+    residual: Callable[..., Tree]
+    instruments: Hashable | Sequence[Hashable] | Callable[[Tree], Tree]
     constant: bool = False
 
     def __post_init__(self) -> None:
         require_function("residual", self.residual, "residual(theta, obs)")
         require_flag("constant", self.constant)
-        keys: Any = self.instruments
+        keys = self.instruments
         if callable(keys):
             return
         keys = tuple(keys) if hasattr(keys, "__iter__") and not isinstance(keys, str) else (keys,)
@@ -66,7 +66,7 @@ class Vectorized:
     >>> moments = gj.Vectorized(autoregression)
     """
 
-    f: Callable[..., Any]
+    f: Callable[..., Tree]
 
     def __post_init__(self) -> None:
         require_function("The argument of Vectorized", self.f, "f(theta, data)")
@@ -99,8 +99,8 @@ class Simulated:
     >>> moments = gj.Simulated(lambda obs: [obs["x"], obs["x"] ** 2], simulate, simulations=10)
     """
 
-    statistics: Callable[[Any], Any]
-    simulate: Callable[..., Any]
+    statistics: Callable[[Tree], Tree]
+    simulate: Callable[..., Tree]
     _: KW_ONLY
     simulations: int = 10
     seed: int = 0
@@ -133,7 +133,10 @@ class MinimumDistance:
     0.505
     """
 
-    predict: Callable[..., Any]
+    predict: Callable[..., Tree]
 
     def __post_init__(self) -> None:
         require_function("predict", self.predict, "predict(theta)")
+
+
+Moments = Callable[..., Tree] | Instrumented | Vectorized | Simulated | MinimumDistance

@@ -1,30 +1,40 @@
 """A traced function as a flat list of operations that can be analysed and replayed."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.extend.core as core
-import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.arrays import is_traced, working_dtype
+from gmmjax.base.arrays import Array, is_traced, working_dtype
 from gmmjax.moments.powers import Power, log_magnitude, product
 
-# Larger constants become inputs: embedded, they would make compile time grow with their size.
+# Small arrays of integers stay in the graph, where they may be indices that analysis can follow.
 _EMBEDDED_SIZE = 64
 _CALLS = ("jit", "pjit", "closed_call", "eval_jaxpr", "checkpoint", "remat2")
+
+Values = Mapping[int, Array]
 
 
 class Op(NamedTuple):
     name: str
-    run: Callable[..., Sequence[Any]]
+    run: Callable[..., Sequence[Array]]
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
-    inner: tuple[Any, ...] = ()  # the jaxprs of a loop, a branch or a custom derivative
-    has_effects: bool = False
+    detail: core.JaxprEqn | Hashable = None  # with the name, it determines `run`
+
+    @property
+    def inner(self) -> tuple[core.Jaxpr, ...]:
+        """The bodies of a loop, a branch or a custom derivative."""
+        traced = isinstance(self.detail, core.JaxprEqn)
+        return tuple(core.jaxprs_in_params(self.detail.params)) if traced else ()  # type: ignore[union-attr]
+
+    @property
+    def has_effects(self) -> bool:
+        return isinstance(self.detail, core.JaxprEqn) and bool(self.detail.effects)
 
 
 @dataclass
@@ -34,19 +44,9 @@ class Graph:
     ops: list[Op] = field(default_factory=list)
     inputs: list[int] = field(default_factory=list)
     outputs: list[int] = field(default_factory=list)
-    types: list[Any] = field(default_factory=list)
-    literals: dict[int, Any] = field(default_factory=dict)
-    closed_over: dict[int, Any] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, closed: Any) -> "Graph":
-        graph = cls()
-        graph.inputs = [graph.new(var.aval) for var in closed.jaxpr.invars]
-        graph.outputs = graph._inline(closed, graph.inputs)
-        graph.ops = needed_ops(graph.ops, graph.outputs, effects=True)
-        live = graph.live
-        graph.closed_over = {var: v for var, v in graph.closed_over.items() if var in live}
-        return graph
+    types: list[jax.ShapeDtypeStruct] = field(default_factory=list)
+    literals: dict[int, Array] = field(default_factory=dict)
+    closed_over: list[int] = field(default_factory=list)  # inputs too, whose values are kept apart
 
     @property
     def live(self) -> set[int]:
@@ -62,72 +62,84 @@ class Graph:
                 reached.update(op.outputs)
         return reached
 
-    def replay(
-        self, ops: Iterable[Op], known: Mapping[int, Any], wanted: Iterable[int]
-    ) -> list[Any]:
+    def replay(self, ops: Iterable[Op], known: Values, wanted: Iterable[int]) -> list[Array]:
         values = {**self.literals, **known}
         for op in ops:
             values.update(zip(op.outputs, op.run(*(values[var] for var in op.inputs)), strict=True))
         return [values[var] for var in wanted]
 
-    def new(self, aval: Any) -> int:
+    def new(self, aval: jax.ShapeDtypeStruct) -> int:
         self.types.append(aval)
         return len(self.types) - 1
 
-    def _constant(self, value: Any, aval: Any) -> int:
-        var = self.new(aval)
-        if is_traced(value):
-            self.closed_over[var] = value
-            return var
+
+def flatten(closed: core.ClosedJaxpr, *, split_powers: bool) -> tuple[Graph, tuple[Array, ...]]:
+    """The graph of a trace, and frozen copies of the arrays that it closes over."""
+    graph = Graph()
+    builder = _Builder(graph, split_powers)
+    graph.inputs = [graph.new(var.aval) for var in closed.jaxpr.invars]
+    graph.outputs = builder.inline(closed, graph.inputs)
+    graph.ops = needed_ops(graph.ops, graph.outputs, effects=True)
+    graph.closed_over = sorted(builder.constants.keys() & graph.live)
+    return graph, tuple(builder.constants[var] for var in graph.closed_over)
+
+
+@dataclass
+class _Builder:
+    graph: Graph
+    split_powers: bool
+    constants: dict[int, Array] = field(default_factory=dict)
+
+    def constant(self, value: Array, aval: jax.ShapeDtypeStruct, *, written: bool) -> int:
+        var = self.graph.new(aval)
         if np.ndim(value) and not isinstance(value, jax.Array):
             value = np.array(value, aval.dtype)  # a copy, so that it is frozen
-        if self.size(var) <= _EMBEDDED_SIZE:
-            self.literals[var] = value
+        index = aval.dtype in (np.int32, np.int64, np.bool_) and np.size(value) <= _EMBEDDED_SIZE
+        embedded = not is_traced(value) and (index or (written and not np.ndim(value)))
+        if embedded:
+            self.graph.literals[var] = value
         else:
-            with jax.ensure_compile_time_eval():
-                self.closed_over[var] = jnp.asarray(value)
+            self.constants[var] = (
+                value if isinstance(value, jax.Array) else np.asarray(value, aval.dtype)
+            )
         return var
 
-    def _inline(self, closed: Any, arguments: Sequence[int]) -> list[int]:
-        jaxpr = getattr(closed, "jaxpr", closed)
+    def inline(self, closed: core.ClosedJaxpr, arguments: Sequence[int]) -> list[int]:
+        jaxpr, graph = getattr(closed, "jaxpr", closed), self.graph
         numbers = dict(zip(jaxpr.invars, arguments, strict=True))
         for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
-            numbers[var] = self._constant(value, var.aval)
+            numbers[var] = self.constant(value, var.aval, written=False)
 
-        def number(var: Any) -> int:
-            return (
-                self._constant(var.val, var.aval) if isinstance(var, core.Literal) else numbers[var]
-            )
+        def number(var: core.Var | core.Literal) -> int:
+            if isinstance(var, core.Literal):
+                return self.constant(var.val, var.aval, written=True)
+            return numbers[var]
 
         for eqn in jaxpr.eqns:
             name, inputs = eqn.primitive.name, tuple(map(number, eqn.invars))
             if name in _CALLS:
                 body = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
-                outputs = tuple(self._inline(body, inputs))
+                outputs = tuple(self.inline(body, inputs))
             else:
-                outputs = tuple(self.new(var.aval) for var in eqn.outvars)
-                real = all(
-                    getattr(var.aval, "dtype", None) == working_dtype() for var in eqn.invars
-                )
-                if name == "pow" and real:
+                outputs = tuple(graph.new(var.aval) for var in eqn.outvars)
+                real = all(getattr(v.aval, "dtype", None) == working_dtype() for v in eqn.invars)
+                if name == "pow" and real and self.split_powers:
                     self._add_power(inputs, outputs)
                 else:
-                    inner = tuple(core.jaxprs_in_params(eqn.params))
-                    run = partial(_bind, eqn)
-                    self.ops.append(Op(name, run, inputs, outputs, inner, bool(eqn.effects)))
+                    graph.ops.append(Op(name, partial(bind, eqn), inputs, outputs, eqn))
             numbers.update(zip(eqn.outvars, outputs, strict=True))
         return [number(var) for var in jaxpr.outvars]
 
     def _add_power(self, inputs: tuple[int, ...], outputs: tuple[int, ...]) -> None:
         """Two operations, so that the logarithm of a base that is data can be taken once."""
-        base, exponent = inputs
-        logarithm = self.new(self.types[base])
-        self.ops.append(Op("log", lambda x: [log_magnitude(x)], (base,), (logarithm,)))
+        (base, exponent), ops = inputs, self.graph.ops
+        logarithm = self.graph.new(self.graph.types[base])
+        ops.append(Op("log", lambda x: [log_magnitude(x)], (base,), (logarithm,)))
         inputs = (base, logarithm, exponent)
-        self.ops.append(Op("pow", lambda *x: [product([Power(*x)], [])], inputs, outputs))
+        ops.append(Op("pow", lambda *x: [product([Power(*x)], [])], inputs, outputs))
 
 
-def _bind(eqn: Any, *values: Any) -> Sequence[Any]:
+def bind(eqn: core.JaxprEqn, *values: Array) -> Sequence[Array]:
     params = eqn.primitive.get_bind_params(eqn.params)
     result = eqn.primitive.bind(*values, **params)
     return list(result) if eqn.primitive.multiple_results else [result]

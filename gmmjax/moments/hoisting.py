@@ -1,10 +1,10 @@
 """Take the work that does not depend on θ out of the solver's loop."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
-from gmmjax.moments.graph import Graph, Op, needed_ops
+from gmmjax.base.arrays import Array
+from gmmjax.moments.graph import Graph, Op, Values, needed_ops
 
 # Cheaper to redo than to read back from memory.
 _FREE = frozenset(["broadcast_in_dim", "iota", "reshape", "squeeze", "convert_element_type", "neg"])
@@ -23,17 +23,12 @@ class Split:
     shared: list[int]
     features: list[int]
 
-    def share(self, inputs: Mapping[int, Any]) -> dict[int, Any]:
-        return dict(
-            zip(self.shared, self.graph.replay(self.once, inputs, self.shared), strict=True)
-        )
+    def share(self, inputs: Values) -> tuple[Array, ...]:
+        return tuple(self.graph.replay(self.once, inputs, self.shared))
 
-    def prepare(self, shared: Mapping[int, Any], row: Mapping[int, Any]) -> list[Any]:
-        return self.graph.replay(self.for_row, {**shared, **row}, self.features)
-
-    def finish(self, theta: Any, shared: Mapping[int, Any], features: Sequence[Any]) -> list[Any]:
-        known = {**shared, **dict(zip(self.features, features, strict=True)), self.theta: theta}
-        return self.graph.replay(self.for_theta, known, self.graph.outputs)
+    def prepare(self, shared: Sequence[Array], row: Values) -> list[Array]:
+        known = dict(zip(self.shared, shared, strict=True))
+        return self.graph.replay(self.for_row, {**known, **row}, self.features)
 
 
 def split(graph: Graph, theta: int, row_inputs: Sequence[int], row_budget: float) -> Split:

@@ -1,217 +1,213 @@
-"""One sample's moments as functions of θ. Arrays have their rows on the last axis."""
+"""One sample's moments as functions of θ, in JAX. Arrays have their rows on the last axis."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, TypeVar
 
 import chex
 import jax
 import jax.numpy as jnp
 
-from gmmjax.base.arrays import all_finite, when
-from gmmjax.base.linalg import identity, inner, is_narrow, row_sums
+from gmmjax.base.arrays import Array, Tree
+from gmmjax.base.linalg import identity
 from gmmjax.inputs.sample import Draw
+from gmmjax.moments.blocks import Block, in_blocks, scaled
+from gmmjax.moments.reductions import inner, row_sums
 
 T = TypeVar("T")
 # With more parameters than this, one reverse pass for each residual beats the forward passes.
 _FEW_PARAMETERS = 3
 
 
-class Block(NamedTuple):
-    """Some rows of the sample. None stands for all ones."""
+class Formula(NamedTuple):
+    """What a kernel computes. Equal formulas share compiled passes."""
 
-    features: Any
-    instruments: Any = None
-    weights: Any = None  # sampling weights, zero in rows that are left out
-    counts: Any = None  # zero in rows that are left out
-
-
-def scaled(values: jax.Array, *factors: Any) -> jax.Array:
-    for factor in factors:
-        values = values if factor is None else values * factor
-    return values
+    # From the free parameters, all of θ, shared values and features, to (m,) or (m, n).
+    function: Callable[[Array, Array, Sequence[Array], Tree], Array]
+    size: int  # l; of the original moments, if their derivatives are stacked below them
+    per_row: bool = False
+    affine: bool = False
+    heavy: bool = False  # whether second derivatives would take long to compile
+    block_rows: int | None = None  # how many rows to take at a time
+    simulated_rows: int | None = None
 
 
+class Dependence(NamedTuple):
+    """What only a covariance reads."""
+
+    labels: tuple[Array, ...] = ()
+    draw: Draw | None = None
+    omega: Array | None = None
+
+
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Kernel:
-    """Contributions gᵢ(θ), their mean ḡ and its derivatives, without an n×l×k array."""
+    """Contributions gᵢ(θ), their mean ḡ and its derivatives, without an n×l×k array.
 
-    function: Callable[[jax.Array, Any], jax.Array]  # to (m,) for a row, or (m, n) for all
-    per_row: bool
-    whole: Callable[[], Block]
-    total: Callable[[Callable[[Block], Any]], Any]  # sums a function of a block over the sample
-    nobs: Any
-    size: int  # l; of the original moments, if their derivatives are stacked below them
-    present: Any = None
-    labels: tuple[Any, ...] = ()
-    draw: Draw | None = None
-    omega: Any = None
-    inflation: Any = 1.0
-    affine: bool = False
-    screened: Any = True  # whether the data that were checked are sound
-    raw_instruments: bool = False  # whether instruments are columns that were not checked
+    Methods take x, the free parameters. The others are as in `theta`.
+    """
+
+    formula: Formula = field(metadata={"static": True})
+    theta: Array
+    shared: tuple[Array, ...]  # what the function reads that is neither θ nor a row
+    block: Block
+    nobs: Array
+    offset: Array  # subtracted from every moment
+    dependence: Dependence = Dependence()  # noqa: RUF009
 
     @classmethod
-    def of_matrix(cls, rows: jax.Array) -> "Kernel":
+    def of_matrix(cls, rows: Array) -> "Kernel":
         """Given (l, n) contributions."""
-        block, (size, nobs) = Block(rows), rows.shape
-        return cls(_given, False, lambda: block, lambda summand: summand(block), nobs, size)
+        size, ones = len(rows), jnp.ones(rows.shape[1])
+        block = Block(rows, None, ones, ones)
+        return cls(Formula(_given, size), jnp.zeros(0), (), block, ones.sum(), jnp.zeros(size))
 
-    def holding(self, rows: jax.Array, instruments: jax.Array | None = None) -> "Kernel":
+    def holding(self, rows: Array, instruments: Array | None = None) -> "Kernel":
         """Given values in place of the moments, with this sample's counts and clusters."""
-        block = Block(rows, instruments, self.present, self.whole().counts)
         size = len(rows) * (1 if instruments is None else len(instruments))
-        draw = self.draw and replace(self.draw, offset=None)
-        return replace(self.on(block), function=_given, per_row=False, size=size, draw=draw)
+        formula = Formula(_given, size, simulated_rows=self.formula.simulated_rows)
+        block = Block(rows, instruments, self.present, self.block.counts)
+        return replace(self, formula=formula, block=block, offset=jnp.zeros(size))
 
     @property
-    def offset(self) -> Any:
-        return None if self.draw is None else self.draw.offset
+    def size(self) -> int:
+        return self.formula.size
 
-    def valid(self, mean: jax.Array) -> Any:
-        """Whether the data are sound. Instruments multiply into ḡ, so a finite ḡ clears them."""
-        if not self.raw_instruments:
-            return self.screened
+    @property
+    def present(self) -> Array:
+        """One in the rows that count, drawn or not, and zero in the others."""
+        return (self.block.weights > 0).astype(self.block.weights.dtype)
 
-        def inspect(sound: jax.Array) -> jax.Array:
-            return sound & all_finite(self.total(lambda block: row_sums(block.instruments)))
+    @property
+    def inflation(self) -> Array | float:
+        """The factor by which simulation noise enlarges S."""
+        simulated = self.formula.simulated_rows
+        return 1.0 if simulated is None else 1 + self.nobs / simulated
 
-        return when(~all_finite(mean), inspect, self.screened)
-
-    def through(self, embed: Callable[[jax.Array], jax.Array], *, affine: bool) -> "Kernel":
-        """The same moments as functions of x, where θ = embed(x)."""
-        function = self.function
-        return replace(
-            self, function=lambda x, rows: function(embed(x), rows), affine=affine and self.affine
-        )
-
-    def on(self, block: Block) -> "Kernel":
-        """The same function on other rows."""
-        return replace(self, whole=lambda: block, total=lambda summand: summand(block))
-
-    def recounted(self, shares: jax.Array) -> "Kernel":
-        """The kernel in which row i has probability shares[i]."""
-        return replace(self.on(self.whole()._replace(counts=shares)), nobs=1)
+    def recounted(self, counts: Array) -> "Kernel":
+        """The kernel in which row i counts counts[i] times."""
+        return replace(self, block=self.block._replace(counts=counts), nobs=jnp.sum(counts))
 
     def with_derivatives(self) -> "Kernel":
         """The l·(1 + k) moments (g, ∂g/∂θ₁, ..., ∂g/∂θₖ)."""
 
-        def stacked(theta: jax.Array, features: Any) -> jax.Array:
-            value, slopes = _forward(lambda theta: self.function(theta, features), theta)
+        def stacked(x: Array, *rest: Tree) -> Array:
+            value, slopes = _forward(lambda x: self.formula.function(x, *rest), x)
             return jnp.concatenate([value, *slopes])
 
-        return replace(self, function=stacked, affine=False)
+        return replace(self, formula=self.formula._replace(function=stacked, affine=False))
 
-    def values(self, theta: jax.Array, block: Block) -> jax.Array:
+    def total(self, summand: Callable[[Block], T]) -> T:
+        """The sum over the sample of a function of some rows."""
+        length = self.formula.block_rows
+        if length is None or length >= self.block.rows:
+            return summand(self.block)
+        return in_blocks(summand, self.block, length)
+
+    def values(self, x: Array, block: Block) -> Array:
         """(m, n): the residuals if there are instruments, else the moments, without weights."""
-        if not self.per_row:
-            return self.function(theta, block.features)
-        return self._over_rows(self.function, theta, block)
+        if not self.formula.per_row:
+            return self._of_features(x, block.features)
+        return self._over_rows(self._of_features, x, block)
 
-    def contributions(self, theta: jax.Array, block: Block, center: Any = None) -> jax.Array:
+    def contributions(self, x: Array, block: Block, center: Array | None = None) -> Array:
         """(l, n): the weighted moments less the offset and `center`."""
-        rows = scaled(self.values(theta, block), block.weights)
+        rows = self.values(x, block) * block.weights
         if block.instruments is not None:
             rows = (rows[:, None] * block.instruments).reshape(-1, rows.shape[-1])
-        shifts = [shift for shift in (self.offset, center) if shift is not None]
-        if not shifts:
-            return rows
-        present = None if block.weights is None else block.weights > 0
-        return rows - scaled(sum(shifts[1:], shifts[0])[:, None], present)
+        shift = jnp.pad(self.offset, (0, len(rows) - self.size))
+        shift = shift if center is None else shift + center
+        return rows - jnp.where(block.weights > 0, shift[:, None], 0)
 
-    def mean(self, theta: jax.Array) -> jax.Array:
-        return self._recentred(self.total(lambda block: _sums(self.values(theta, block), block)))
+    def mean(self, x: Array) -> Array:
+        return (
+            self.total(lambda block: _sums(self.values(x, block), block)) / self.nobs - self.offset
+        )
 
-    def linearize(self, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def linearize(self, x: Array) -> tuple[Array, Array]:
         """ḡ (l,) and D (l, k) in one pass."""
 
-        def sums(block: Block) -> tuple[jax.Array, jax.Array]:
+        def sums(block: Block) -> Array:
             if block.instruments is None:
-                return _forward(lambda theta: _sums(self.values(theta, block), block), theta)
-            values, slopes = self._slopes(theta, block)
-            slopes = slopes.reshape(-1, values.shape[-1])
-            if is_narrow(slopes, block.instruments):
-                return _sums(values, block), _sums(slopes, block)
-            both = _sums(jnp.concatenate([values, slopes]), block)
-            both = both.reshape(1 + len(theta), -1)
-            return both[0], both[1:]
+                total, slopes = _forward(lambda x: _sums(self.values(x, block), block), x)
+                return jnp.vstack([total, slopes])
+            return _sums(self._values_and_slopes(x, block), block).reshape(1 + len(x), -1)
 
-        total, slopes = self.total(sums)
-        jacobian = slopes.reshape(len(theta), -1).T / self.nobs
-        chex.assert_shape(jacobian, (len(total), len(theta)))
-        return self._recentred(total), jacobian
+        means = self.total(sums) / self.nobs
+        chex.assert_shape(means, (1 + len(x), self.size))
+        return means[0] - self.offset, means[1:].T
 
-    def curvature(self, theta: jax.Array, multiplier: jax.Array) -> jax.Array:
+    def curvature(self, x: Array, multiplier: Array) -> Array:
         """The Hessian of multiplier'ḡ(θ)."""
-        if self.affine:
-            return jnp.zeros((len(theta), len(theta)))
+        if self.formula.affine:
+            return jnp.zeros((len(x), len(x)))
 
-        def of_block(block: Block) -> jax.Array:
+        def of_block(block: Block) -> Array:
             z = block.instruments
             loading = multiplier[:, None] if z is None else multiplier.reshape(-1, len(z)) @ z
             loading = scaled(loading, block.weights, block.counts)
-            if len(theta) > _FEW_PARAMETERS:
-                slope = jax.grad(lambda t: jnp.sum(loading * self.values(t, block)))
-                return _forward(slope, theta)[1]
-            axes, places = identity(len(theta)), range(len(theta))
+            if len(x) > _FEW_PARAMETERS:
+                return _forward(jax.grad(lambda x: jnp.sum(loading * self.values(x, block))), x)[1]
+            axes, places = identity(len(x)), range(len(x))
 
-            def bend(i: int, j: int) -> jax.Array:
-                values = _along(_along(lambda t: self.values(t, block), axes[i]), axes[j])(theta)
-                return row_sums((loading * values).reshape(1, -1))[0]
+            def bend(i: int, j: int) -> Array:
+                return _along(_along(lambda x: self.values(x, block), axes[i]), axes[j])(x).ravel()
 
-            upper = {(i, j): bend(i, j) for i in places for j in places if i <= j}
+            pairs = [(i, j) for i in places for j in places if i <= j]
+            sums = inner([bend(*pair) for pair in pairs], loading.reshape(1, -1))[:, 0]
+            upper = dict(zip(pairs, sums, strict=True))
             return jnp.array([[upper[min(i, j), max(i, j)] for j in places] for i in places])
 
-        return jnp.asarray(self.total(of_block) / self.nobs)
+        return self.total(of_block) / self.nobs
 
-    def instrument_moments(self, weight_power: int = 1) -> jax.Array:
+    def instrument_moments(self, weight_power: int = 1) -> Array:
         """Z'Z / n, with the sampling weights to the given power."""
 
-        def gram(block: Block) -> jax.Array:
+        def gram(block: Block) -> Array:
+            assert block.instruments is not None
             factors = [block.counts] + [block.weights] * weight_power
             return inner(scaled(block.instruments, *factors), block.instruments)
 
-        return jnp.asarray(self.total(gram) / self.nobs)
+        return self.total(gram) / self.nobs
 
-    def _recentred(self, total: jax.Array) -> jax.Array:
-        return jnp.asarray(total / self.nobs - (0 if self.offset is None else self.offset))
+    def _of_features(self, x: Array, features: Tree) -> Array:
+        return self.formula.function(x, self.theta, self.shared, features)
 
-    def _over_rows(self, function: Callable[..., T], theta: jax.Array, block: Block) -> T:
-        rows = None if block.instruments is None else block.instruments.shape[-1]
-        return jax.vmap(function, (None, -1), -1, axis_size=rows)(theta, block.features)
+    def _over_rows(self, function: Callable[[Array, Tree], T], x: Array, block: Block) -> T:
+        return jax.vmap(function, (None, -1), -1, axis_size=block.rows)(x, block.features)
 
-    def _slopes(self, theta: jax.Array, block: Block) -> tuple[jax.Array, jax.Array]:
-        """The residuals (m, n) and their derivatives (k, m, n), in the cheaper mode."""
+    def _values_and_slopes(self, x: Array, block: Block) -> Array:
+        """((1 + k)·m, n): the residuals above their derivatives, taken in the cheaper mode."""
+        assert block.instruments is not None
         residuals = self.size // len(block.instruments)
-        if len(theta) <= max(_FEW_PARAMETERS, residuals):
-            return _forward(lambda theta: self.values(theta, block), theta)
 
-        def of_row(theta: jax.Array, features: Any) -> tuple[jax.Array, jax.Array]:
-            value, pull_back = jax.vjp(lambda theta: self.function(theta, features), theta)
+        def of_row(x: Array, features: Tree) -> tuple[Array, Array]:
+            value, pull_back = jax.vjp(lambda x: self._of_features(x, features), x)
             return value, jax.vmap(pull_back, out_axes=1)(jnp.eye(len(value)))[0]
 
-        return self._over_rows(of_row, theta, block)
+        if len(x) <= max(_FEW_PARAMETERS, residuals):
+            values, slopes = _forward(lambda x: self.values(x, block), x)
+        else:
+            values, slopes = self._over_rows(of_row, x, block)
+        return jnp.concatenate([values, slopes.reshape(-1, block.rows)])
 
 
-def _given(theta: jax.Array, rows: jax.Array) -> jax.Array:
+def _given(x: Array, theta: Array, shared: Sequence[Array], rows: Array) -> Array:
     return rows
 
 
-def _sums(values: jax.Array, block: Block) -> jax.Array:
-    values = scaled(values, block.weights, block.counts)
+def _sums(values: Array, block: Block) -> Array:
+    values = values * (block.weights * block.counts)
     if block.instruments is None:
         return row_sums(values)
     return inner(values, block.instruments).ravel()
 
 
-def _along(
-    function: Callable[[jax.Array], jax.Array], direction: Any
-) -> Callable[[jax.Array], jax.Array]:
+def _along(function: Callable[[Array], Array], direction: Array) -> Callable[[Array], Array]:
     return lambda x: jax.jvp(function, (x,), (direction,))[1]
 
 
-def _forward(
-    function: Callable[[jax.Array], jax.Array], x: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def _forward(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
     """The value, and the derivatives along a new first axis."""
     return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(identity(len(x)))

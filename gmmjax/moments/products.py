@@ -3,13 +3,13 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.arrays import working_dtype
+from gmmjax.base.arrays import Array, working_dtype
 from gmmjax.moments.graph import Graph, Op, needed_ops
 from gmmjax.moments.powers import Power, product
 
@@ -64,11 +64,13 @@ def _is_real(graph: Graph, op: Op) -> bool:
 def _multiply(graph: Graph, factors: Sequence[_Factor], outputs: tuple[int, ...]) -> list[Op]:
     """Operations that multiply the factors in their order, and the exponential last."""
     ops: list[Op] = []
+    growths = [(factor.growth, factor.divides) for factor in factors if factor.growth]
+    kinds = tuple((op.name, divides) for op, divides in growths)
 
-    def emit(name: str, function: Callable[..., Any], *inputs: int) -> int:
+    def emit(name: str, function: Callable[..., Array], *inputs: int) -> int:
         shape = np.broadcast_shapes(*(graph.types[var].shape for var in inputs))
         var = graph.new(jax.ShapeDtypeStruct(shape, working_dtype()))
-        ops.append(Op(name, lambda *values: [function(*values)], inputs, (var,)))
+        ops.append(Op(name, lambda *values: [function(*values)], inputs, (var,), kinds))
         return var
 
     terms = [
@@ -76,8 +78,6 @@ def _multiply(graph: Graph, factors: Sequence[_Factor], outputs: tuple[int, ...]
         for factor in factors
         if not factor.growth
     ]
-    growths = [(factor.growth, factor.divides) for factor in factors if factor.growth]
-    kinds = [(op.name, divides) for op, divides in growths]
     terms.append(emit("pow", partial(_joined, kinds), *(v for op, _ in growths for v in op.inputs)))
     total = terms[0]
     for term in terms[1:]:
@@ -85,7 +85,7 @@ def _multiply(graph: Graph, factors: Sequence[_Factor], outputs: tuple[int, ...]
     return [*ops[:-1], ops[-1]._replace(outputs=outputs)]
 
 
-def _joined(kinds: Sequence[tuple[str, bool]], *values: Any) -> jax.Array:
+def _joined(kinds: Sequence[tuple[str, bool]], *values: Array) -> jax.Array:
     inputs, powers, logs = iter(values), [], []
     for name, divides in kinds:
         *base, exponent = (next(inputs) for _ in range(1 if name == "exp" else 3))

@@ -1,7 +1,8 @@
 """Every form of moments, traced into one description that the kernel can run."""
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -9,7 +10,10 @@ import jax.numpy as jnp
 
 from gmmjax.base.arrays import Tree
 from gmmjax.base.errors import InputError, listing, unknown_name
+from gmmjax.moments.analysis import widest_value
+from gmmjax.moments.blocks import block_rows
 from gmmjax.moments.forms import Instrumented, MinimumDistance, Simulated, Vectorized
+from gmmjax.moments.hoisting import Split, split
 from gmmjax.moments.tracing import Signature, Traced, named_pieces, trace, unjitted
 
 _MOMENTS = "The moment function"
@@ -27,17 +31,49 @@ class Program:
     drop_missing: bool = False
     coded_labels: bool = True
     # Leaves that must have a row for each observation; the targets of a distance have none.
-    row_leaves: tuple[int, ...] = field(default=())
-
-    @property
-    def raw_instruments(self) -> set[int]:
-        """The leaves that serve as instruments just as they are."""
-        z = self.parts.get("instruments")
-        return set() if z is None or z.graph.ops else set(z.columns)
+    row_leaves: tuple[int, ...] = ()
+    given_covariance: int | None = None  # the leaf that holds the covariance of those targets
 
     @property
     def leaves(self) -> list[int]:
-        return sorted({leaf for part in self.parts.values() for leaf in part.columns})
+        read = {leaf for part in self.parts.values() for leaf in part.columns}
+        return sorted(read if self.given_covariance is None else read | {self.given_covariance})
+
+    @property
+    def moment_leaves(self) -> list[int]:
+        return sorted({leaf for part in self._moment_parts for leaf in part.columns})
+
+    @property
+    def _moment_parts(self) -> list[Traced]:
+        return [part for name, part in self.parts.items() if name != "weight"]
+
+    @cached_property
+    def block_rows(self) -> int | None:
+        """How many rows a pass takes at a time, or None for all."""
+        moments, size = self.parts["moments"], len(self.names)
+        parameters = moments.graph.size(moments.theta)
+        width = size + parameters if "instruments" in self.parts else size * (1 + parameters)
+        return block_rows(self.rows, width) if self.per_row else None
+
+    @cached_property
+    def numbers(self) -> float:
+        """Roughly how many numbers a pass for ḡ and D touches."""
+        moments = self.parts["moments"]
+        widest = widest_value(moments.graph) * (self.rows if self.per_row else 1)
+        return max(widest, self.rows * len(self.names)) * (1 + moments.graph.size(moments.theta))
+
+    @cached_property
+    def split(self) -> Split:
+        moments = self.parts["moments"]
+        by_row = list(moments.columns.values()) if self.per_row else []
+        width = sum(map(moments.graph.size, by_row))
+        budget = width / 2 if self.block_rows else 4 * width + 16
+        return split(moments.graph, moments.theta, by_row, budget)
+
+    @cached_property
+    def key(self) -> Hashable:
+        """Equal for programs that stage a sample alike, and compute the same from it."""
+        return self.per_row, bool(self.block_rows), *(part.key for part in self._moment_parts)
 
 
 def trace_moments(form: Any, signature: Signature) -> Program:
@@ -183,8 +219,5 @@ def _distance(form: MinimumDistance, signature: Signature) -> Program:
     def moments(theta: Tree, data: Tree, args: Any, key: Any) -> jax.Array:
         return (data["targets"] - _flat(predict(theta, data, args, key)))[None]
 
-    parts = {
-        "moments": trace(moments, signature, "predict", one_row=False),
-        "omega": trace(lambda theta, data, *_: data["covariance"], signature, "", one_row=False),
-    }
-    return Program(parts, tuple(names), rows=1, per_row=False)
+    parts = {"moments": trace(moments, signature, "predict", one_row=False)}
+    return Program(parts, tuple(names), 1, False, given_covariance=schema.index("covariance"))

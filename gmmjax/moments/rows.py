@@ -1,69 +1,130 @@
-"""Which rows count: missing values, sampling weights and cluster codes."""
+"""Which rows count: missing values, sampling weights, padding and cluster codes."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from functools import partial, reduce
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from gmmjax.base.arrays import all_finite
-from gmmjax.inputs.sample import Observations
+from gmmjax.base.arrays import Array, array_module, filled, where
+from gmmjax.base.compilation import run_once
+from gmmjax.inputs.sample import Columns, Observations, Sample
 from gmmjax.moments.program import Program
 
-
-class Screened(NamedTuple):
-    present: Any  # None if no row can be left out
-    valid: jax.Array
+_FINEST_PADDING = 32
 
 
-def _finite_rows(column: jax.Array) -> jax.Array:
-    return jnp.isfinite(column).reshape(len(column), -1).all(axis=1)
+class Usable(NamedTuple):
+    """A sample made safe to evaluate. Rows keep their places, so that lags stay lags."""
+
+    columns: Columns
+    weights: Array  # of mean one in the rows that count, and zero in the others
+    counts: Array
+    valid: Array
 
 
-def _labelled(labels: jax.Array, coded: bool) -> jax.Array:
-    return labels >= 0 if coded else jnp.isfinite(labels)
+def usable_rows(program: Program, sample: Sample, theta: Array) -> Usable:
+    """For whole-sample moments, `theta` must be a point at which they are finite."""
+    columns, weights, _ = sample.observations
+    present, valid = _screen(sample.observations, program)
+    if present is None:
+        weights = counts = filled((), 1.0, program.rows)
+    else:
+        columns = _fill(columns, present, finite_too=program.per_row)
+        if not program.per_row:
+            untouched = _untouched(program, sample, columns, theta)
+            present = present & untouched if len(present) == program.rows else untouched
+            valid = valid & present.any()
+        counts = present.astype(theta.dtype)
+        weights = counts if weights is None else where(present, weights, 0)
+        weights = weights * (counts.sum() / weights.sum())
+    if sample.draw is not None:
+        counts = counts * sample.draw.counts
+    return Usable(columns, weights, counts, valid)
 
 
-def screen(observations: Observations, program: Program) -> Screened:
-    """One mask for data, weights and labels. Rows keep their places, so that lags stay lags."""
-    columns, weights, labels = observations
-    known = [_labelled(column, program.coded_labels) for column in labels]
+def _finite_rows(column: Array) -> Array:
+    return array_module(column).isfinite(column).reshape(len(column), -1).all(axis=1)
+
+
+def _screen(observations: Observations, program: Program) -> tuple[Array | None, Array]:
+    """One mask for data, weights and labels, or None if no row can be left out; and a verdict."""
+    xp, (columns, weights, labels) = array_module(observations), observations
+    known = [column >= 0 if program.coded_labels else xp.isfinite(column) for column in labels]
     if weights is None and not program.drop_missing:
         # A sum is finite if its terms are, short of sizes that no moment could square.
-        unchecked = [c for leaf, c in columns.items() if leaf not in program.raw_instruments]
-        sums = [jnp.tensordot(jnp.ones(len(column)), column, 1) for column in unchecked]
-        return Screened(None, all_finite(*sums) & jnp.all(jnp.array(known)))
-    complete = jnp.all(jnp.array([_finite_rows(column) for column in columns.values()]), axis=0)
-    for mask in known if weights is None else [*known, jnp.isfinite(weights)]:
-        complete &= mask
-    wanted = jnp.ones_like(complete) if weights is None else weights != 0
+        sound = xp.isfinite(sum(column.sum() for column in columns.values()))
+        return None, reduce(xp.logical_and, (mask.all() for mask in known), sound)
+    numbers = [*columns.values(), *([] if weights is None else [weights])]
+    complete = reduce(xp.logical_and, [*map(_finite_rows, numbers), *known])
+    wanted = xp.ones_like(complete) if weights is None else weights != 0
     present = complete & wanted
-    valid = jnp.any(present) & (program.drop_missing | jnp.all(complete | ~wanted))
+    valid = present.any() & (program.drop_missing | (complete | ~wanted).all())
     if weights is not None:
-        valid &= ~jnp.any((weights < 0) & jnp.isfinite(weights))
-    return Screened(present, valid)
+        valid &= ~((weights < 0) & xp.isfinite(weights)).any()
+    return present, valid
 
 
-def fill(columns: dict[int, Any], keep: jax.Array, *, finite_too: bool) -> dict[int, Any]:
+def _fill(columns: Columns, keep: Array, *, finite_too: bool) -> Columns:
     """Copy a kept row into the others: masking afterwards would leave NaN in derivatives."""
-    model = jnp.argmax(keep)
+    xp = array_module(columns, keep)
+    if xp is np and keep.all():
+        return columns
 
-    def filled(column: jax.Array) -> jax.Array:
-        mask = keep.reshape(-1, *[1] * (column.ndim - 1)) if finite_too else jnp.isfinite(column)
-        return jnp.where(mask, column, jax.lax.stop_gradient(column[model]))
+    def completed(column: Array) -> Array:
+        mask = keep.reshape(-1, *[1] * (column.ndim - 1)) if finite_too else xp.isfinite(column)
+        model = xp.asarray(column)[keep.argmax()]
+        return xp.where(mask, column, model if xp is np else jax.lax.stop_gradient(model))
 
-    return {leaf: filled(column) for leaf, column in columns.items()}
+    return {leaf: completed(column) for leaf, column in columns.items()}
 
 
-def dense_codes(keys: Sequence[jax.Array]) -> jax.Array:
+def _untouched(program: Program, sample: Sample, completed: Columns, theta: Array) -> Array:
+    """The rows of whole-sample moments that no missing value reaches."""
+    part = program.parts["moments"]
+
+    def finite_rows(sample: Sample, theta: Array, columns: Columns) -> Array:
+        pieces = part.evaluate(sample, "moments", columns, theta)
+        return reduce(jnp.logical_and, map(_finite_rows, pieces))
+
+    def untouched(sample: Sample, theta: Array, completed: Columns) -> Array:
+        finite = partial(finite_rows, sample, theta)
+        return finite(sample.observations.columns) | ~finite(completed)
+
+    key = ("untouched", part.key)
+    return run_once(key, untouched, sample, theta, completed, numbers=program.numbers)
+
+
+def padded_rows(program: Program) -> int:
+    """One of four lengths in each octave, so that another sample length compiles nothing."""
+    if not program.per_row:
+        return program.rows
+    step = program.block_rows or max(1 << max(program.rows.bit_length() - 3, 0), _FINEST_PADDING)
+    return -(-program.rows // step) * step
+
+
+def pad(array: Array, rows: int, *, copies: bool) -> Array:
+    """To this many rows, with zeros or with copies of a real row: 0 × NaN would be NaN."""
+    if len(array) == rows:
+        return array
+    xp, shape = array_module(array), (rows - len(array), *array.shape[1:])
+    more = xp.broadcast_to(array[-1], shape) if copies else xp.zeros(shape, array.dtype)
+    return xp.concatenate([array, more])
+
+
+def _dense_codes(keys: Sequence[Array]) -> Array:
     """Number the distinct combinations of the keys from zero, with shapes that JAX can compile."""
-    order = jnp.lexsort(tuple(keys))
-    changes = jnp.any(jnp.array([key[order][1:] != key[order][:-1] for key in keys]), axis=0)
-    ranks = jnp.concatenate([jnp.zeros(1, jnp.int32), jnp.cumsum(changes, dtype=jnp.int32)])
-    return jnp.zeros_like(ranks).at[order].set(ranks, unique_indices=True)
+    xp = array_module(*keys)
+    order = xp.lexsort(tuple(keys))
+    ranked = [xp.asarray(key)[order] for key in keys]
+    changes = reduce(xp.logical_or, (key[1:] != key[:-1] for key in ranked))
+    ranks = xp.concatenate([xp.zeros(1, np.int32), xp.cumsum(changes, dtype=np.int32)])
+    return ranks[xp.argsort(order)]
 
 
-def cluster_codes(labels: Sequence[jax.Array], coded: bool) -> tuple[jax.Array, ...]:
+def cluster_codes(labels: Sequence[Array], coded: bool) -> tuple[Array, ...]:
     """Codes below n for each way of clustering and, for two ways, for their intersection."""
-    codes = [jnp.maximum(column, 0) if coded else dense_codes([column]) for column in labels]
-    return (*codes, dense_codes(codes)) if len(codes) == 2 else tuple(codes)
+    codes = [where(c < 0, 0, c) if coded else _dense_codes([c]) for c in labels]
+    return (*codes, _dense_codes(codes)) if len(codes) == 2 else tuple(codes)

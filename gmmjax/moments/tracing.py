@@ -1,17 +1,20 @@
 """Trace one of the user's functions, and say in their terms why it could not be traced."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from gmmjax.base.arrays import Tree, working_dtype
+from gmmjax.base.arrays import Array, Tree, working_dtype
 from gmmjax.base.errors import GMMError, InputError, unknown_name
 from gmmjax.inputs.parameters import Layout, element_names, path_name
+from gmmjax.inputs.sample import Columns, Sample
 from gmmjax.inputs.table import Schema
-from gmmjax.moments.graph import Graph
+from gmmjax.moments.fingerprint import fingerprint
+from gmmjax.moments.graph import Graph, flatten
 from gmmjax.moments.products import join_powers
 
 
@@ -31,12 +34,18 @@ class Traced:
     """A graph whose inputs are θ, a key, the leaves of args and the leaves of the data."""
 
     graph: Graph
+    constants: tuple[Array, ...]  # what the function closed over
     columns: dict[int, int]  # the graph's value for each leaf that it reads
     pieces: tuple[tuple[str, tuple[int, ...]], ...]  # each output's name and shape
 
     @property
     def theta(self) -> int:
         return self.graph.inputs[0]
+
+    @cached_property
+    def key(self) -> Hashable:
+        """Equal for functions that do the same with the same leaves."""
+        return fingerprint(self.graph), *self.columns.items()
 
     def names(self, default: str, *, skip_axes: int = 0) -> list[str]:
         if not any(name and not name.startswith("[") for name, _ in self.pieces):
@@ -48,14 +57,20 @@ class Traced:
             for n in element_names(name, shape[skip_axes:], default)
         ]
 
-    def shared_inputs(
-        self, key: Any, args: Sequence[Any], closed_over: Sequence[Any]
-    ) -> dict[int, Any]:
-        known = dict(zip(self.graph.inputs[1:], (key, *args), strict=False))
-        return known | dict(zip(self.graph.closed_over, closed_over, strict=True))
+    def shared_inputs(self, sample: Sample, name: str) -> dict[int, Array]:
+        """The inputs other than θ and the data, for the part of this name."""
+        known = dict(zip(self.graph.inputs[1:], (sample.key, *sample.args), strict=False))
+        return known | dict(zip(self.graph.closed_over, sample.closed_over[name], strict=True))
 
-    def data_inputs(self, columns: Mapping[int, Any]) -> dict[int, Any]:
+    def data_inputs(self, columns: Columns) -> dict[int, Array]:
         return {var: columns[leaf] for leaf, var in self.columns.items()}
+
+    def evaluate(
+        self, sample: Sample, name: str, columns: Columns, theta: Array | None = None
+    ) -> list[Array]:
+        known = self.shared_inputs(sample, name) | self.data_inputs(columns)
+        known |= {} if theta is None else {self.theta: theta}
+        return self.graph.replay(self.graph.ops, known, self.graph.outputs)
 
 
 def named_pieces(value: Tree, path: tuple[Any, ...] = ()) -> list[tuple[str, Any]]:
@@ -132,18 +147,20 @@ def _trace(
             raise InputError(f"{what} returned complex numbers. Return .real and .imag separately.")
         return [value.astype(working_dtype()) for value in values]
 
-    closed = jax.make_jaxpr(flat)(
-        jax.ShapeDtypeStruct((signature.layout.size,), working_dtype()),
-        jax.ShapeDtypeStruct((2,), jnp.uint32),
-        signature.args_types,
-        schema.abstract(one_row=one_row),
-    )
-    graph = Graph.of(closed)
+    # A product keeps the precision under which it was traced.
+    with jax.default_matmul_precision("highest"):
+        closed = jax.make_jaxpr(flat)(
+            jax.ShapeDtypeStruct((signature.layout.size,), working_dtype()),
+            jax.ShapeDtypeStruct((2,), jnp.uint32),
+            signature.args_types,
+            schema.abstract(one_row=one_row),
+        )
+    graph, constants = flatten(closed, split_powers=True)
     join_powers(graph, graph.inputs[0])
     leaves, live = graph.inputs[2 + len(signature.args_types) :], graph.live
     columns = {leaf: var for leaf, var in enumerate(leaves) if var in live}
     shapes = [aval.shape for aval in closed.out_avals]
-    return Traced(graph, columns, tuple(zip(names, shapes, strict=True)))
+    return Traced(graph, constants, columns, tuple(zip(names, shapes, strict=True)))
 
 
 def explain_tracer_error(error: Exception, what: str) -> InputError | None:

@@ -1,4 +1,1 @@
-"""Part 8: one runner for chunks, threads, devices, workers and checkpoints.
-
-The bootstrap, Monte Carlo and the rest only say how replication i is drawn.
-"""
+"""The bootstrap, Monte Carlo and the rest. Each only says how replication i is drawn."""

@@ -2,64 +2,69 @@
 
 import inspect
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.arrays import Tree
-from gmmjax.base.cache import ByIdentity
+from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.errors import InputError, require_flag
 from gmmjax.base.linalg import square_root
+from gmmjax.calls.call import Call, prepared_for
+from gmmjax.calls.options import Model
 from gmmjax.covariance.hac import HAC
 from gmmjax.covariance.independent import Cluster
 from gmmjax.covariance.structured import Given
-from gmmjax.model.call import Call, prepared_for
-from gmmjax.model.fit import Fit
-from gmmjax.model.fitted import open_fit
 from gmmjax.model.gmm import GMM
+from gmmjax.moments.program import Program
 from gmmjax.moments.tracing import Signature
+from gmmjax.postestimation.matching import open_fit
 from gmmjax.replication.bootstrap_result import Bootstrap
-from gmmjax.replication.job import (
-    Job,
-    Record,
-    fresh_shocks,
-    key_of,
-    optional_statistic,
-    record_of,
-    seed_key,
-)
 from gmmjax.replication.resampling import default_scheme, expected_moments, resampling
 from gmmjax.replication.results import as_matrix, fields_of
-from gmmjax.replication.runner import Settings, require_size, run
 from gmmjax.replication.samplers import ClusterSampler, Sampler
-from gmmjax.replication.schemes import Blocks, Multiplier, Parametric, Rows
+from gmmjax.replication.schemes import Blocks, Multiplier, Parametric, Rows, Scheme
 from gmmjax.replication.studies import simulation_job
 from gmmjax.report.storage import PathLike
+from gmmjax.results.fit import Fit
+from gmmjax.runner.checkpoint import stable_key
+from gmmjax.runner.chunks import Settings, require_size, run
+from gmmjax.runner.job import (
+    Drawing,
+    Job,
+    Replicate,
+    Statistic,
+    checked_statistic,
+    fresh_shocks,
+    key_of,
+    seed_key,
+)
 
 
 @dataclass(frozen=True)
 class _Resample:
     signature: Signature
     sampler: Sampler
-    statistic: ByIdentity | None
 
-    def __call__(
-        self, model: GMM, shared: Tree, index: jax.Array, item: Tree, hurry: Any
-    ) -> Record:
-        seed, sample, theta, units, offset, leaves = shared
+    def opened(self, model: Model, shared: Tree) -> Drawing:
         prepared = prepared_for(model, self.signature)
-        draw = replace(self.sampler.draw(key_of(seed, index), units), offset=offset)
-        sample = sample._replace(draw=draw, key=fresh_shocks(seed, sample.key, index))
-        fit, _ = prepared.estimator(sample, theta, hurry)
-        if leaves and _has_own_rows(self.sampler, prepared.plan.program, self.signature):
-            leaves = jax.tree.map(lambda leaf: leaf[draw.order], leaves)
-        return record_of(fit, self.statistic, leaves and self.signature.schema.rebuild(leaves))
+
+        def drawing(shared: Tree, index: Array, item: Tree) -> Replicate:
+            seed, sample, theta, units, offset, leaves = shared
+            draw = replace(self.sampler.draw(key_of(seed, index), units), offset=offset)
+            sample = sample._replace(draw=draw, key=fresh_shocks(seed, sample.key, index))
+            if leaves and _has_own_rows(self.sampler, prepared.plan.program, self.signature):
+                leaves = jax.tree.map(lambda leaf: leaf[draw.order], leaves)
+            return Replicate(
+                prepared, sample, theta, leaves and self.signature.schema.rebuild(leaves)
+            )
+
+        return drawing
 
 
-def _has_own_rows(sampler: Sampler, program: Any, signature: Signature) -> bool:
+def _has_own_rows(sampler: Sampler, program: Program, signature: Signature) -> bool:
     """Whether a draw can be written out as rows of the data, in an array of fixed shape."""
     same_rows = signature.schema.shapes[program.row_leaves[0]][0] == program.rows
     return same_rows and not isinstance(sampler, ClusterSampler)
@@ -67,19 +72,19 @@ def _has_own_rows(sampler: Sampler, program: Any, signature: Signature) -> bool:
 
 def bootstrap(
     model: GMM,
-    data: Any,
+    data: Tree,
     fit: Fit,
     *,
     draws: int,
     seed: int,
-    scheme: Any = None,
+    scheme: Scheme | None = None,
     recenter: bool | None = None,
-    args: tuple[Any, ...] = (),
-    statistic: Callable[..., Tree] | None = None,
+    args: tuple[Tree, ...] = (),
+    statistic: Statistic | None = None,
     progress: bool = True,
     chunk_size: int | None = None,
     checkpoint: PathLike | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
 ) -> Bootstrap:
     """Resample the data, and estimate each draw afresh with its own S and W, starting from θ̂.
 
@@ -110,7 +115,7 @@ def bootstrap(
     if recenter is not None:
         require_flag("recenter", recenter)
     call = open_fit(model, data, fit, args, "The bootstrap")
-    cov, length, notes = call.prepared.plan.cov, None, []
+    cov, sampler, length, notes = call.plan.cov, None, None, []
     if isinstance(cov, Given) or isinstance(scheme, Parametric):
         if recenter:
             raise InputError("Parametric draws satisfy the moments already. Leave recenter out.")
@@ -125,11 +130,12 @@ def bootstrap(
         recenter = model.vcov != "misspecified" if recenter is None else bool(recenter)
         offset = expected_moments(call, sampler) if recenter else None
         leaves = None if statistic is None else call.table.numeric_leaves(call.prepared.leaves)
-        task = _Resample(call.prepared.signature, sampler, optional_statistic(statistic))
+        source = _Resample(call.prepared.signature, sampler)
         shared = (seed_key(seed), call.sample, call.theta, units, offset, leaves)
-        job = Job(model, task, int(draws), shared)
+        job = Job(model, source, int(draws), shared, statistic=checked_statistic(statistic))
         notes = _cautions(call, scheme, sampler, statistic)
     options = {"call": "bootstrap", "seed": int(seed), "scheme": description, "recenter": recenter}
+    options["scheme key"] = "parametric" if sampler is None else stable_key(sampler)
     job = job._replace(options=options, inputs=(call.sample.observations, call.sample.args))
     fields = fields_of(*run(job, Settings(progress, chunk_size, checkpoint, executor)))
     return Bootstrap(
@@ -149,7 +155,9 @@ def _normal_targets(
     return {"targets": fitted + noise, "covariance": covariance}
 
 
-def _simulator(call: Call, fit: Fit, scheme: Any) -> tuple[Callable[..., Tree], tuple[Any, ...]]:
+def _simulator(
+    call: Call, fit: Fit, scheme: Scheme | None
+) -> tuple[Callable[..., Tree], tuple[Tree, ...]]:
     if scheme is None:
         targets = call.table.numbers(call.table.schema.index("targets"))
         return _normal_targets, (np.asarray(targets) - np.asarray(fit.moments), fit.moment_cov)
@@ -165,8 +173,10 @@ def _simulator(call: Call, fit: Fit, scheme: Any) -> tuple[Callable[..., Tree], 
     return scheme.simulate, ()
 
 
-def _cautions(call: Call, scheme: Any, sampler: Sampler, statistic: Any) -> list[str]:
-    plan, notes = call.prepared.plan, []
+def _cautions(
+    call: Call, scheme: Scheme, sampler: Sampler, statistic: Statistic | None
+) -> list[str]:
+    plan, notes = call.plan, []
     serial = isinstance(plan.cov, HAC) and isinstance(scheme, Rows | Multiplier)
     if serial or (isinstance(plan.cov, Cluster) and isinstance(scheme, Rows | Blocks)):
         notes.append("This scheme breaks the dependence that the model's covariance allows for.")
@@ -179,8 +189,7 @@ def _cautions(call: Call, scheme: Any, sampler: Sampler, statistic: Any) -> list
 
 
 def _bound_cautions(call: Call, params: Tree) -> list[str]:
-    plan = call.prepared.plan
-    draws = plan.select(as_matrix(params).T).T
-    stopped = plan.on_bound(draws).any(axis=1).sum()
+    plan = call.plan
+    stopped = plan.on_bound(plan.select(as_matrix(params).T)).any(axis=0).sum()
     note = f"{stopped:,} of the draws stopped on a bound, which distorts the intervals."
     return [note] if stopped else []

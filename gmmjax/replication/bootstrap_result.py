@@ -8,10 +8,10 @@ import numpy as np
 from gmmjax.base.arrays import Tree
 from gmmjax.base.errors import EstimationError, InputError, require_choice, require_level
 from gmmjax.inputs.parameters import Layout, flat
-from gmmjax.model.fit import Fit
 from gmmjax.replication.results import Replications, as_matrix
 from gmmjax.report.storage import storable
 from gmmjax.report.tables import Summary, Table, beside_error, fixed, number, percent
+from gmmjax.results.fit import Fit
 
 _METHODS = ("studentized", "symmetric", "percentile")
 _MANY_FAILURES = 0.05

@@ -2,78 +2,103 @@
 
 import math
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from gmmjax.base.arrays import Tree, all_finite, void_unless
+from gmmjax.base.arrays import Array, Tree, all_finite, void_unless
 from gmmjax.base.errors import InputError, require_choice, require_level, unknown_name
 from gmmjax.base.memory import require_memory
 from gmmjax.base.status import Status, first_status
-from gmmjax.estimators.estimate import estimate
+from gmmjax.calls.call import prepared_for
+from gmmjax.calls.options import Model
+from gmmjax.calls.pipeline import Pipeline
+from gmmjax.estimators.search import search
 from gmmjax.inference.distributions import chi2_tail
 from gmmjax.inference.weak import TESTS, degrees_of_freedom, robust_test
 from gmmjax.inputs.columns import to_numbers
-from gmmjax.model.call import prepared_for
-from gmmjax.model.fit import Fit
-from gmmjax.model.fitted import open_fit
 from gmmjax.model.gmm import GMM
 from gmmjax.moments.tracing import Signature
+from gmmjax.passes.protocol import Passes
+from gmmjax.postestimation.matching import open_fit
 from gmmjax.replication.confidence_result import ConfidenceSet
-from gmmjax.replication.job import Job, Record
-from gmmjax.replication.runner import Settings, require_size, run
 from gmmjax.report.storage import PathLike
+from gmmjax.results.fit import Fit
+from gmmjax.runner.chunks import Settings, require_size, run
+from gmmjax.runner.job import (
+    Arrays,
+    Drawing,
+    Fitting,
+    Job,
+    Replicate,
+)
 
 
 @dataclass(frozen=True)
-class _TestPoint:
+class _Grid:
     signature: Signature
+    axes: tuple[int, ...]
+
+    def opened(self, model: Model, shared: Tree) -> Drawing:
+        prepared = prepared_for(model, self.signature)
+
+        def drawing(shared: Tree, index: Array, item: Tree) -> Replicate:
+            sample, theta, grid = shared
+            places = jnp.unravel_index(index, tuple(map(len, grid)))
+            point = jnp.array([values[place] for values, place in zip(grid, places, strict=True)])
+            return Replicate(prepared, sample, theta.at[np.array(self.axes)].set(point))
+
+        return drawing
+
+
+@dataclass(frozen=True)
+class _Testing(Fitting):
     test: str
     axes: tuple[int, ...]
 
     def __call__(
-        self, model: GMM, shared: Tree, index: jax.Array, item: Tree, hurry: Any
-    ) -> Record:
-        sample, theta, grid = shared
-        estimator = prepared_for(model, self.signature).estimator
-        plan = estimator.plan
-        places = jnp.unravel_index(index, tuple(map(len, grid)))
-        point = jnp.array([values[place] for values, place in zip(grid, places, strict=True)])
-        theta = theta.at[np.array(self.axes)].set(point)
+        self, pipeline: Pipeline, passes: Passes, hurry: Array | bool
+    ) -> tuple[Arrays, None]:
+        plan, theta = pipeline.plan, passes.theta
         status, bandwidth = first_status(), None
         if others := tuple(i for i in plan.free if i not in self.axes):
             profile = replace(plan, free=others, method="cue")
-            found = estimate(profile, sample, theta, hurry)
+            found = search(profile, passes.under(profile.formula), hurry)
             theta, status, bandwidth = profile.embed(found.x, theta), found.status, found.bandwidth
-        kernel, x = plan.kernel(sample, theta), plan.select(theta)
-        outcome = robust_test(
-            self.test, kernel, plan.cov, x, tuple(map(plan.free.index, self.axes)), bandwidth
+        tested = tuple(map(plan.free.index, self.axes))
+        outcome, mean = robust_test(
+            self.test, passes, plan.cov, plan.select(theta), tested, bandwidth
         )
         status = first_status(
             (status != Status.CONVERGED, status),
-            (~all_finite(kernel.mean(x)), Status.NONFINITE_MOMENTS),
-            (jnp.isnan(outcome.statistic), Status.SINGULAR_COVARIANCE),
+            (~all_finite(mean, lanes=passes.lanes), Status.NONFINITE_MOMENTS),
+            (outcome.statistic != outcome.statistic, Status.SINGULAR_COVARIANCE),
         )
-        arrays = void_unless(status == Status.CONVERGED, outcome._asdict()) | {"status": status}
-        return Record(arrays, estimator.layout, estimator.conventions)
+        return void_unless(status == Status.CONVERGED, outcome._asdict()) | {"status": status}, None
+
+    def blank(self, pipeline: Pipeline) -> Arrays:
+        fit = pipeline.blank()
+        pvalue = fit.criterion if self.test == "clr" else None
+        return {"statistic": fit.criterion, "pvalue": pvalue, "status": fit.status}
 
 
 def confidence_set(
     model: GMM,
-    data: Any,
+    data: Tree,
     fit: Fit,
-    grid: Mapping[str, Any],
+    grid: Mapping[str, ArrayLike],
     test: str = "s",
     level: float = 0.95,
     *,
-    args: tuple[Any, ...] = (),
+    args: tuple[Tree, ...] = (),
     progress: bool = True,
     chunk_size: int | None = None,
     checkpoint: PathLike | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
 ) -> ConfidenceSet:
     """The points of a grid that the ``"s"``, ``"k"`` or ``"clr"`` test does not reject.
 
@@ -102,16 +127,23 @@ def confidence_set(
     )
     require_size("grid points", size, 0)
     call = open_fit(model, data, fit, args, "A confidence set")
-    plan, names = call.prepared.plan, fit.names
+    plan, names = call.plan, fit.names
     free = [names[i] for i in plan.free]
     for name in values.keys() - set(free):
         raise unknown_name("free parameter", name, free)
 
-    task = _TestPoint(call.prepared.signature, test, tuple(map(names.index, values)))
-    axes = tuple(values.values())
+    places, axes = tuple(map(names.index, values)), tuple(values.values())
     options = {"call": "confidence_set", "test": test, "grid": list(values)}
     inputs = (call.sample.observations, call.sample.args, axes)
-    job = Job(model, task, size, (call.sample, call.theta, axes), None, options, inputs)
+    job = Job(
+        model,
+        _Grid(call.prepared.signature, places),
+        size,
+        (call.sample, call.theta, axes),
+        work=_Testing(test, places),
+        options=options,
+        inputs=inputs,
+    )
     record, resumed = run(job, Settings(progress, chunk_size, checkpoint, executor))
 
     concentrated = tuple(name for name in free if name not in values)
@@ -131,7 +163,7 @@ def confidence_set(
     )
 
 
-def _axis(name: str, given: Any) -> np.ndarray:
+def _axis(name: str, given: ArrayLike) -> np.ndarray:
     values = np.atleast_1d(np.array(to_numbers(name, np.asarray(given))))
     steps = np.diff(values)
     ordered = (steps > 0).all() or (steps < 0).all()

@@ -9,8 +9,7 @@ from gmmjax.base.arrays import Tree
 from gmmjax.base.errors import InputError, listing
 from gmmjax.inputs.parameters import Layout, as_parameters
 from gmmjax.report import storage
-
-_LIKE_PARAMETERS = ("params", "std_errors", "first_step", "last_iterate", "on_bound")
+from gmmjax.results.fit import LIKE_PARAMETERS
 
 
 def load(path: storage.PathLike, like: Tree = None) -> Any:
@@ -44,7 +43,7 @@ def _restructured(result: Any, structure: Any) -> Any:
         return jax.tree.unflatten(structure, jax.tree.leaves(tree))
 
     fields = vars(result)
-    changes = {name: rebuild(fields[name]) for name in _LIKE_PARAMETERS if name in fields}
+    changes = {name: rebuild(fields[name]) for name in LIKE_PARAMETERS if name in fields}
     changes |= {
         name: _restructured(fields[name], structure) for name in ("fit", "best") if name in fields
     }

@@ -1,28 +1,37 @@
 """One data set from many starts."""
 
-from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 
-from gmmjax.base.arrays import Tree
-from gmmjax.base.cache import ByIdentity
+from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.errors import InputError
 from gmmjax.base.status import Status
+from gmmjax.calls.call import open_call, prepared_for, require_within_bounds
+from gmmjax.calls.options import Model
+from gmmjax.calls.pipeline import Pipeline
+from gmmjax.calls.preparation import require_identified
+from gmmjax.diagnosis.bad_input import explain_data
 from gmmjax.inputs.parameters import as_parameters, flat
-from gmmjax.model.call import open_call, prepared_for, require_within_bounds
-from gmmjax.model.fit import Fit
 from gmmjax.model.gmm import GMM
-from gmmjax.model.input_diagnosis import explain_data
-from gmmjax.model.preparation import require_identified
 from gmmjax.moments.tracing import Signature
-from gmmjax.replication.job import Job, Record, optional_statistic, record_of
+from gmmjax.passes.protocol import Passes
 from gmmjax.replication.results import Replications, as_matrix, fields_of
-from gmmjax.replication.runner import Settings, require_size, run
 from gmmjax.report.storage import PathLike, storable
 from gmmjax.report.tables import Summary, Table, number
+from gmmjax.results.fit import Fit
+from gmmjax.runner.chunks import Settings, require_size, run
+from gmmjax.runner.job import (
+    Arrays,
+    Drawing,
+    Fitting,
+    Job,
+    Replicate,
+    Statistic,
+    checked_statistic,
+)
 
 # Estimates closer than this many tolerances are one minimum.
 _SAME = 100
@@ -73,36 +82,47 @@ class MultiStart(Replications):
 
 
 @dataclass(frozen=True)
-class _FromEach:
+class _Starts:
     signature: Signature
-    statistic: ByIdentity | None
 
+    def opened(self, model: Model, shared: Tree) -> Drawing:
+        prepared = prepared_for(model, self.signature)
+
+        def drawing(shared: Tree, index: Array, start: Tree) -> Replicate:
+            sample, leaves = shared
+            return Replicate(
+                prepared, sample, start, leaves and self.signature.schema.rebuild(leaves)
+            )
+
+        return drawing
+
+
+@dataclass(frozen=True)
+class _Ranking(Fitting):
     def __call__(
-        self, model: GMM, shared: Tree, index: jax.Array, item: Tree, hurry: Any
-    ) -> Record:
-        sample, leaves = shared
-        fit, found = prepared_for(model, self.signature).estimator(sample, item, hurry)
-        two_step = model.method == "two-step" and fit.j_test.df > 0
-        data = leaves and self.signature.schema.rebuild(leaves)
-        return record_of(
-            fit,
-            self.statistic,
-            data,
-            criterion=found.first_criterion if two_step else found.objective,
-        )
+        self, pipeline: Pipeline, passes: Passes, hurry: Array | bool
+    ) -> tuple[Arrays, Fit]:
+        fit, found = pipeline(passes, hurry)
+        two_step = pipeline.plan.method == "two-step" and fit.j_test.df > 0
+        return self.kept(fit) | {
+            "criterion": found.first_criterion if two_step else found.objective
+        }, fit
+
+    def blank(self, pipeline: Pipeline) -> Arrays:
+        return super().blank(pipeline) | {"criterion": pipeline.blank().criterion}
 
 
 def multistart(
     model: GMM,
-    data: Any,
+    data: Tree,
     starts: Tree,
     *,
-    args: tuple[Any, ...] = (),
-    statistic: Callable[..., Tree] | None = None,
+    args: tuple[Tree, ...] = (),
+    statistic: Statistic | None = None,
     progress: bool = True,
     chunk_size: int | None = None,
     checkpoint: PathLike | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
 ) -> MultiStart:
     """Fit one data set from a stack of starts: each leaf of ``start`` with one more leading axis.
 
@@ -122,16 +142,16 @@ def multistart(
     require_within_bounds(call)
     require_size("starts", *call.theta.shape)
     leaves = None if statistic is None else call.table.numeric_leaves(call.prepared.leaves)
-    task = _FromEach(call.prepared.signature, optional_statistic(statistic))
-    inputs = (call.sample.observations, call.sample.args, call.theta)
     job = Job(
         model,
-        task,
+        _Starts(call.prepared.signature),
         len(call.theta),
         (call.sample, leaves),
         call.theta,
-        {"call": "multistart"},
-        inputs,
+        checked_statistic(statistic),
+        _Ranking(),
+        options={"call": "multistart"},
+        inputs=(call.sample.observations, call.sample.args, call.theta),
     )
     record, resumed = run(job, Settings(progress, chunk_size, checkpoint, executor))
     found = Replications(**fields_of(record, resumed))

@@ -1,25 +1,29 @@
 """Fit a scheme to a sample: its sampler, its units, and the moments' expectation under it."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gmmjax.base.arrays import Array
+from gmmjax.base.compilation import run_once
 from gmmjax.base.errors import InputError
+from gmmjax.calls.call import Call
+from gmmjax.calls.preparation import require_columns
 from gmmjax.covariance.hac import HAC
 from gmmjax.covariance.independent import Cluster, Robust
+from gmmjax.covariance.protocol import Covariance
 from gmmjax.covariance.structured import Homoskedastic, KnownOmega
 from gmmjax.inputs.columns import to_codes
-from gmmjax.inputs.sample import Draw
-from gmmjax.model.call import Call
-from gmmjax.model.fitted import run
-from gmmjax.model.preparation import require_columns
-from gmmjax.moments.binding import usable_columns
+from gmmjax.inputs.sample import Draw, Sample
+from gmmjax.passes.common import contributions, linearize
+from gmmjax.passes.protocol import Inline
 from gmmjax.replication.block_length import block_length
-from gmmjax.replication.job import key_of
 from gmmjax.replication.samplers import BlockSampler, ClusterSampler, RowSampler, Sampler
-from gmmjax.replication.schemes import Blocks, Clusters, Multiplier, Rows
+from gmmjax.replication.schemes import Blocks, Clusters, Multiplier, Rows, Scheme
+from gmmjax.runner.job import key_of
 
 # Simulated moments are recentred at their mean over this many sets of shocks.
 _SHOCK_SETS = 1024
@@ -27,12 +31,12 @@ _SHOCK_SETS = 1024
 
 class Resampling(NamedTuple):
     sampler: Sampler
-    units: Any
+    units: Array | None
     description: str
     block_length: int | None = None
 
 
-def default_scheme(cov: Any) -> Any:
+def default_scheme(cov: Covariance) -> Scheme:
     if isinstance(cov, Robust | Homoskedastic):
         return Rows()
     if isinstance(cov, HAC):
@@ -46,14 +50,13 @@ def default_scheme(cov: Any) -> Any:
     )
 
 
-def resampling(call: Call, scheme: Any) -> Resampling:
-    plan, rows = call.prepared.plan, call.prepared.plan.program.rows
+def resampling(call: Call, scheme: Scheme) -> Resampling:
+    plan, rows = call.plan, call.plan.program.rows
     if isinstance(plan.cov, KnownOmega) and plan.cov.omega.ndim == 2:
         raise InputError(
             "Resampling rows would break a full omega. Use scheme=gj.Parametric(simulate)."
         )
-    present = run(call, "present", lambda *inputs: usable_columns(plan.program, *inputs)[1])
-    present = np.ones(rows, bool) if present is None else np.asarray(present)
+    present = call.passes().usable.weights > 0
     if isinstance(scheme, Rows):
         return Resampling(
             RowSampler(rows), None if present.all() else np.flatnonzero(present), "rows"
@@ -79,14 +82,10 @@ def resampling(call: Call, scheme: Any) -> Resampling:
 
 
 def _blocks(call: Call, scheme: Blocks, present: np.ndarray) -> Resampling:
-    plan, length = call.prepared.plan, scheme.length
+    plan, length = call.plan, scheme.length
     if length is None:
-
-        def contributions(sample: Any, theta: jax.Array) -> jax.Array:
-            kernel = plan.kernel(sample, theta)
-            return kernel.contributions(plan.select(theta), kernel.whole())
-
-        rows = np.asarray(run(call, "contributions", contributions))[:, present]
+        x = plan.select(call.theta)
+        rows = call.passes().run(contributions, x)[:, np.flatnonzero(present)]
         length = block_length(rows, stationary=scheme.kind == "stationary")
     if length >= len(present):
         raise InputError(
@@ -97,7 +96,7 @@ def _blocks(call: Call, scheme: Blocks, present: np.ndarray) -> Resampling:
     return Resampling(BlockSampler(len(present), int(length), scheme.kind), None, text, int(length))
 
 
-def _clusters(call: Call, key: Any, present: np.ndarray, *, multiplier: bool) -> Resampling:
+def _clusters(call: Call, key: Hashable, present: np.ndarray, *, multiplier: bool) -> Resampling:
     prepared, leaf = call.prepared, call.table.schema.index(key)
     require_columns([leaf], prepared.plan.program, prepared.signature)
     call.table.require_aligned([*prepared.leaves, leaf])
@@ -122,21 +121,21 @@ def _clusters(call: Call, key: Any, present: np.ndarray, *, multiplier: bool) ->
     return Resampling(ClusterSampler(len(codes), len(distinct), whole, multiplier), units, text)
 
 
-def expected_moments(call: Call, sampler: Sampler) -> np.ndarray:
+def expected_moments(call: Call, sampler: Sampler) -> Array:
     """ḡ(θ̂) as the scheme expects it, which recentring subtracts (Hall and Horowitz 1996)."""
-    plan = call.prepared.plan
+    plan, program = call.plan, call.plan.program
+    sample = call.sample._replace(draw=Draw(sampler.expected_counts().astype(call.theta.dtype)))
+    if program.simulated_rows is None:
+        passes = call._replace(sample=sample).passes()
+        return passes.run(linearize, plan.select(call.theta)).mean
 
-    def expectation(sample: Any, theta: jax.Array, counts: jax.Array) -> jax.Array:
-        def mean(key: jax.Array) -> jax.Array:
-            return plan.kernel(sample._replace(draw=Draw(counts), key=key), theta).mean(
-                plan.select(theta)
-            )
+    def over_shocks(sample: Sample, theta: Array) -> Array:
+        def mean(index: Array) -> Array:
+            shocked = sample._replace(key=jax.random.key_data(key_of(sample.key, index)))
+            kernel = Inline.of(program, plan.formula, shocked, theta, program.rows).kernel
+            return kernel.mean(plan.select(theta))
 
-        if plan.program.simulated_rows is None:
-            return mean(sample.key)
-        means = jax.lax.map(
-            lambda i: mean(jax.random.key_data(key_of(sample.key, i))), jnp.arange(_SHOCK_SETS)
-        )
-        return jnp.mean(means, axis=0)
+        return jax.lax.map(mean, jnp.arange(_SHOCK_SETS)).mean(axis=0)
 
-    return np.asarray(run(call, "expectation", expectation, sampler.expected_counts()))
+    key = ("expectation", plan.formula, program.drop_missing)
+    return run_once(key, over_shocks, sample, call.theta, numbers=np.inf)

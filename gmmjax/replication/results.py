@@ -10,9 +10,6 @@ from gmmjax.base.errors import require_level
 from gmmjax.base.status import MEANING, Status
 from gmmjax.inference.distributions import critical_value
 from gmmjax.inputs.parameters import Layout
-from gmmjax.model.conventions import Conventions
-from gmmjax.model.hypothesis import Test
-from gmmjax.replication.job import Record
 from gmmjax.report import storage
 from gmmjax.report.tables import (
     Summary,
@@ -23,6 +20,9 @@ from gmmjax.report.tables import (
     number,
     percent,
 )
+from gmmjax.results.conventions import Conventions
+from gmmjax.results.hypothesis import Test
+from gmmjax.runner.job import Record
 
 
 def as_matrix(tree: Tree) -> np.ndarray:

@@ -1,18 +1,18 @@
 """How each scheme turns a key into counts. A sampler is static; its `units` are an array."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.arrays import working_dtype
+from gmmjax.base.arrays import Array, working_dtype
 from gmmjax.inputs.sample import Draw
 
 
 class Sampler(Protocol):
-    def draw(self, key: jax.Array, units: Any) -> Draw: ...
+    def draw(self, key: jax.Array, units: Array | None) -> Draw: ...
 
     def expected_counts(self) -> np.ndarray: ...
 
@@ -43,7 +43,7 @@ class _Even:
 class RowSampler(_Even):
     """`units` lists the rows that count, or is None if all do."""
 
-    def draw(self, key: jax.Array, units: Any) -> Draw:
+    def draw(self, key: jax.Array, units: Array | None) -> Draw:
         size = self.rows if units is None else len(units)
         order = _uniform_integers(key, size, size)
         order = order if units is None else units[order]
@@ -58,7 +58,7 @@ class ClusterSampler(_Even):
     whole_clusters: tuple[bool, ...]
     multiplier: bool
 
-    def draw(self, key: jax.Array, units: Any) -> Draw:
+    def draw(self, key: jax.Array, units: Array | None) -> Draw:
         if self.multiplier:
             counts = jax.random.exponential(key, (self.clusters,))
         else:
@@ -73,7 +73,7 @@ class BlockSampler:
     length: int
     kind: str
 
-    def draw(self, key: jax.Array, units: Any) -> Draw:
+    def draw(self, key: jax.Array, units: Array | None) -> Draw:
         n, length = self.rows, self.length
         if self.kind == "stationary":
             start_key, break_key = jax.random.split(key)

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
 
+from gmmjax.base.arrays import Tree
 from gmmjax.base.errors import InputError, require_choice, require_count, require_function
 
 
@@ -87,7 +87,10 @@ class Parametric:
     >>> scheme = gj.Parametric(lambda key, mean: mean + jax.random.normal(key, (100,)))
     """
 
-    simulate: Callable[..., Any]
+    simulate: Callable[..., Tree]
 
     def __post_init__(self) -> None:
         require_function("simulate", self.simulate, "simulate(key) or simulate(key, theta)")
+
+
+Scheme = Rows | Clusters | Blocks | Multiplier | Parametric

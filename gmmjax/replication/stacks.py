@@ -1,47 +1,51 @@
 """Fit a stack of data sets."""
 
-from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 
-from gmmjax.base.arrays import Tree, is_traced
-from gmmjax.base.cache import ByIdentity
+from gmmjax.base.arrays import Array, Tree, is_traced
 from gmmjax.base.errors import InputError
-from gmmjax.model.call import (
+from gmmjax.calls.call import (
     open_call,
     prepared_for,
     require_within_bounds,
 )
+from gmmjax.calls.options import Model
+from gmmjax.calls.preparation import require_identified
 from gmmjax.model.gmm import GMM
-from gmmjax.model.preparation import require_identified
 from gmmjax.moments.tracing import Signature
-from gmmjax.replication.job import (
-    Job,
-    Record,
-    fresh_shocks,
-    optional_statistic,
-    record_of,
-)
 from gmmjax.replication.results import Replications, fields_of
-from gmmjax.replication.runner import Settings, require_size, run
 from gmmjax.report.storage import PathLike
+from gmmjax.runner.chunks import Settings, require_size, run
+from gmmjax.runner.job import (
+    Drawing,
+    Job,
+    Replicate,
+    Statistic,
+    checked_statistic,
+    fresh_shocks,
+)
 
 
 @dataclass(frozen=True)
-class _FitEach:
+class _Stacked:
     signature: Signature
-    statistic: ByIdentity | None
 
-    def __call__(
-        self, model: GMM, shared: Tree, index: jax.Array, item: Tree, hurry: Any
-    ) -> Record:
-        (sample, theta), (observations, leaves) = shared, item
-        sample = sample._replace(observations=observations, key=fresh_shocks(sample.key, 0, index))
-        fit, _ = prepared_for(model, self.signature).estimator(sample, theta, hurry)
-        return record_of(fit, self.statistic, leaves and self.signature.schema.rebuild(leaves))
+    def opened(self, model: Model, shared: Tree) -> Drawing:
+        prepared = prepared_for(model, self.signature)
+
+        def drawing(shared: Tree, index: Array, item: Tree) -> Replicate:
+            (sample, theta), (observations, leaves) = shared, item
+            key = fresh_shocks(sample.key, 0, index)
+            data = leaves and self.signature.schema.rebuild(leaves)
+            return Replicate(
+                prepared, sample._replace(observations=observations, key=key), theta, data
+            )
+
+        return drawing
 
 
 def fit_many(
@@ -49,12 +53,12 @@ def fit_many(
     datasets: Tree,
     start: Tree,
     *,
-    args: tuple[Any, ...] = (),
-    statistic: Callable[..., Tree] | None = None,
+    args: tuple[Tree, ...] = (),
+    statistic: Statistic | None = None,
     progress: bool = True,
     chunk_size: int | None = None,
     checkpoint: PathLike | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
 ) -> Replications:
     """Fit each of a stack of data sets: every leaf has the shape (replications, n, ...).
 
@@ -89,16 +93,16 @@ def fit_many(
         None if statistic is None else table.numeric_leaves(prepared.leaves),
     )
     stack = stack if is_traced(stack) else jax.tree.map(np.asarray, stack)
-    task = _FitEach(prepared.signature, optional_statistic(statistic))
     shared = (call.sample._replace(observations=None), call.theta)  # type: ignore[arg-type]
     job = Job(
         model,
-        task,
+        _Stacked(prepared.signature),
         size,
         shared,
         stack,
-        {"call": "fit_many"},
-        (stack[0], call.theta, call.sample.args),
+        checked_statistic(statistic),
+        options={"call": "fit_many"},
+        inputs=(stack[0], call.theta, call.sample.args),
     )
     return Replications(
         **fields_of(*run(job, Settings(progress, chunk_size, checkpoint, executor)))

@@ -1,93 +1,95 @@
 """Fit data sets that are simulated on the device."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
 
 import jax
+import numpy as np
 
-from gmmjax.base.arrays import Tree, is_traced
-from gmmjax.base.cache import ByIdentity
+from gmmjax.base.arrays import Array, Tree, is_traced
 from gmmjax.base.errors import require_function
-from gmmjax.inputs.parameters import Layout, flatten_start
-from gmmjax.model.call import (
+from gmmjax.calls.call import (
     flatten_args,
     open_call,
     require_model,
 )
+from gmmjax.calls.options import Model
+from gmmjax.calls.preparation import require_identified
+from gmmjax.inputs.parameters import Layout, flatten_start
 from gmmjax.model.gmm import GMM
-from gmmjax.model.preparation import require_identified
 from gmmjax.moments.forms import Simulated
-from gmmjax.moments.graph import Graph
-from gmmjax.replication.job import (
+from gmmjax.moments.recording import Recording
+from gmmjax.replication.results import Replications, fields_of
+from gmmjax.report.storage import PathLike
+from gmmjax.runner.chunks import Settings, require_size, run
+from gmmjax.runner.job import (
+    Drawing,
     Job,
-    Record,
+    Replicate,
+    Statistic,
     call_users,
+    checked_statistic,
     fresh_shocks,
     key_of,
-    optional_statistic,
-    record_of,
     seed_key,
 )
-from gmmjax.replication.results import Replications, fields_of
-from gmmjax.replication.runner import Settings, require_size, run
-from gmmjax.report.storage import PathLike
 
 
 @dataclass(frozen=True)
 class Simulation:
-    simulate: ByIdentity
-    statistic: ByIdentity | None
+    simulate: Callable[..., Tree]
     layout: Layout
-    structures: tuple[Any, Any]  # of args and of simulate_args
+    structures: tuple[jax.tree_util.PyTreeDef, ...]  # of args and of simulate_args
 
-    def __call__(
-        self, model: GMM, shared: Tree, index: jax.Array, item: Tree, hurry: Any
-    ) -> Record:
-        seed, theta, *leaves = shared
-        args, simulate_args = map(jax.tree.unflatten, self.structures, leaves)
-        data, random = _drawn(
-            lambda key: call_users(self.simulate, "simulate", key, *simulate_args),
-            key_of(seed, index),
-        )
-        if not random and not isinstance(model.moments, Simulated):
+    def opened(self, model: Model, shared: Tree) -> Drawing:
+        found: list[Tree] = []
+
+        def random_leaves(seed: Array, index: Array, leaves: Tree) -> list[Array]:
+            simulate_args = jax.tree.unflatten(self.structures[1], leaves)
+            data = call_users(self.simulate, "simulate", key_of(seed, index), *simulate_args)
+            found.extend(jax.tree.flatten(data))
+            return list(filter(is_traced, found[0]))
+
+        recorded = Recording.of(random_leaves, shared[0], np.int32(0), shared[3])
+        if not any(recorded.depends_on(slice(2))) and not isinstance(model.moments, Simulated):
             warnings.warn(
                 "simulate does not use its key, so every replication gets the same data. Draw with "
                 "jax.random: NumPy's generators run only once, when the function is traced.",
                 stacklevel=1,
             )
-        call = open_call(model, data, self.layout.unravel(theta), args)
-        require_identified(call.prepared)
-        sample = call.sample._replace(key=fresh_shocks(seed, call.sample.key, index))
-        fit, _ = call.prepared.estimator(sample, call.theta, hurry)
-        return record_of(fit, self.statistic, data)
+        # Columns that are constants stay as they are: they may be text.
+        constants = {i: leaf for i, leaf in enumerate(found[0]) if not is_traced(leaf)}
+        structure = found[1]
 
+        def drawing(shared: Tree, index: Array, item: Tree) -> Replicate:
+            seed, theta, args, simulate_args = shared
+            drawn = iter(recorded(seed, index, simulate_args))
+            leaves = (
+                constants[i] if i in constants else next(drawn) for i in range(structure.num_leaves)
+            )
+            data, args = (
+                jax.tree.unflatten(structure, leaves),
+                jax.tree.unflatten(self.structures[0], args),
+            )
+            call = open_call(model, data, self.layout.unravel(theta), args)
+            require_identified(call.prepared)
+            sample = call.sample._replace(key=fresh_shocks(seed, call.sample.key, index))
+            return Replicate(call.prepared, sample, call.theta, data)
 
-def _drawn(simulate: Callable[[jax.Array], Tree], key: jax.Array) -> tuple[Tree, bool]:
-    """The data, and whether they depend on the key. Columns that are constants stay as they are."""
-    found: list[Any] = []
-
-    def traced_leaves(key: jax.Array) -> list[Any]:
-        found.extend(jax.tree.flatten(simulate(key)))
-        return list(filter(is_traced, found[0]))
-
-    closed = jax.make_jaxpr(traced_leaves)(key)
-    graph, (leaves, structure) = Graph.of(closed), found
-    values = iter(jax.core.eval_jaxpr(closed.jaxpr, closed.consts, key))
-    data = jax.tree.unflatten(structure, [next(values) if is_traced(x) else x for x in leaves])
-    return data, not graph.descendants(graph.inputs).isdisjoint(graph.outputs)
+        return drawing
 
 
 def simulation_job(
     model: GMM,
-    simulate: Any,
+    simulate: Callable[..., Tree],
     start: Tree,
     reps: int,
     seed: int,
-    args: Any,
-    simulate_args: Any,
-    statistic: Any,
+    args: Sequence[Tree],
+    simulate_args: Sequence[Tree],
+    statistic: Statistic | None,
 ) -> Job:
     require_model(model)
     require_function("simulate", simulate, "simulate(key)")
@@ -96,10 +98,15 @@ def simulation_job(
     leaves, structures = zip(
         flatten_args(args), flatten_args(simulate_args, "simulate_args"), strict=True
     )
-    task = Simulation(ByIdentity(simulate), optional_statistic(statistic), layout, structures)
     shared = (seed_key(seed), theta, *leaves)
     return Job(
-        model, task, int(reps), shared, None, {"call": "monte_carlo", "seed": int(seed)}, shared[1:]
+        model,
+        Simulation(simulate, layout, structures),
+        int(reps),
+        shared,
+        statistic=checked_statistic(statistic),
+        options={"call": "monte_carlo", "seed": int(seed)},
+        inputs=shared[1:],
     )
 
 
@@ -110,13 +117,13 @@ def monte_carlo(
     *,
     reps: int,
     seed: int,
-    simulate_args: tuple[Any, ...] = (),
-    args: tuple[Any, ...] = (),
-    statistic: Callable[..., Tree] | None = None,
+    simulate_args: tuple[Tree, ...] = (),
+    args: tuple[Tree, ...] = (),
+    statistic: Statistic | None = None,
     progress: bool = True,
     chunk_size: int | None = None,
     checkpoint: PathLike | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
 ) -> Replications:
     """Fit ``reps`` simulated data sets, on every local core and device.
 

@@ -1,32 +1,36 @@
 """Any optax optimiser as a solver."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from gmmjax.base.arrays import choose, epsilon, safe_divide
+from gmmjax.base.arrays import Array, Tree, epsilon, filled, safe_divide
+from gmmjax.base.drivers import choose
 from gmmjax.base.errors import InputError
 from gmmjax.base.linalg import orthonormalize, times
 from gmmjax.solvers.problem import Point, Problem, Progress, require_limits, rounding, tolerance
+
+if TYPE_CHECKING:
+    import optax
 
 _FIRST_ROUND = 400
 _REDUCTION = 1e-2
 
 
 class _Memory(NamedTuple):
-    reach: jax.Array  # the share of the Gauss-Newton step that has length one
-    length: jax.Array  # of the next round, at most
+    reach: Array  # the share of the Gauss-Newton step that has length one
+    length: Array  # of the next round, at most
 
 
 class _State(NamedTuple):
-    y: jax.Array
+    y: Array
     point: Point
-    optimiser: Any
+    optimiser: Tree
     best: Point
-    steps: jax.Array
-    done: jax.Array
+    steps: Array
+    done: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +54,7 @@ class Optax:
     >>> solver = gj.Optax(optax.adam(1e-2), max_steps=50_000)
     """
 
-    optimiser: Any
+    optimiser: "optax.GradientTransformation"
     _: KW_ONLY
     max_steps: int = 30_000
     tol: float | None = None
@@ -66,68 +70,73 @@ class Optax:
     def describe(self) -> str:
         return "optax"
 
-    def begin(self, point: Point) -> Any:
-        return _Memory(jnp.ones(()), jnp.full((), _FIRST_ROUND))
+    def begin(self, point: Point) -> _Memory:
+        return _Memory(filled(point.lanes, 1.0), filled(point.lanes, _FIRST_ROUND))
 
-    def descend(self, problem: Problem, progress: Progress, budget: jax.Array) -> Progress:
-        import optax
+    def descend(self, problem: Problem, progress: Progress, budget: Array) -> Progress:
+        # An optimiser is JAX code, so each round is a compiled loop under either driver.
+        after = problem.compiled(_round, progress, budget, solver=self)
+        problem.observe(after.point)
+        return after
 
-        optimiser = optax.with_extra_args_support(self.optimiser)
-        origin, memory = progress.point, progress.memory
-        basis = orthonormalize(problem.free_jacobian(origin))
-        promise = jnp.sum(times(basis.vectors, origin.residual) ** 2)
-        unit = jnp.sqrt(promise) * memory.reach
-        per_unit = safe_divide(1.0, unit)
 
-        def place(y: jax.Array) -> jax.Array:
-            return origin.x + unit * times(basis.transform, y)
+def _round(problem: Problem, progress: Progress, budget: Array, *, solver: Optax) -> Progress:
+    import optax
 
-        def scaled(point: Point) -> tuple[jax.Array, jax.Array]:
-            slope = times(basis.transform.T, times(point.jacobian.T, point.residual)) * per_unit
-            value = jnp.where(point.finite, point.value * per_unit**2 / 2, jnp.inf)
-            return value, jnp.where(point.finite, slope, 0)
+    optimiser = optax.with_extra_args_support(solver.optimiser)
+    origin, memory = progress.point, progress.memory
+    basis = orthonormalize(problem.free_jacobian(origin))
+    promise = jnp.sum(times(basis.vectors, origin.residual) ** 2)
+    unit = jnp.sqrt(promise) * memory.reach
+    per_unit = safe_divide(1.0, unit)
 
-        def at(y: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return scaled(problem.evaluate(problem.clip(place(y)), origin))
+    def place(y: Array) -> Array:
+        return origin.x + unit * times(basis.transform, y)
 
-        objective = jax.custom_vjp(lambda y: at(y)[0])
-        objective.defvjp(at, lambda slope, cotangent: (slope * cotangent,))
+    def scaled(point: Point) -> tuple[Array, Array]:
+        slope = times(basis.transform.T, times(point.jacobian.T, point.residual)) * per_unit
+        value = jnp.where(point.finite, point.value * per_unit**2 / 2, jnp.inf)
+        return value, jnp.where(point.finite, slope, 0)
 
-        def advance(state: _State) -> _State:
-            value, slope = scaled(state.point)
-            updates, inner_state = optimiser.update(
-                slope, state.optimiser, state.y, value=value, grad=slope, value_fn=objective
-            )
-            y = state.y + updates
-            x, blocked = _stop_at_bounds(problem, state.point.x, place(y))
-            point = problem.evaluate(x, state.point)
-            better = point.finite & (point.value <= state.best.value + rounding(state.best))
-            flat = jnp.linalg.norm(scaled(point)[1]) * memory.reach < _REDUCTION
-            done = (flat & better) | blocked | ~point.finite
-            return _State(
-                y, point, inner_state, choose(better, point, state.best), state.steps + 1, done
-            )
+    def at(y: Array) -> tuple[Array, Array]:
+        return scaled(problem.evaluate(problem.clip(place(y)), origin))
 
-        y, last = jnp.zeros_like(origin.x), jnp.minimum(budget, progress.steps + memory.length)
-        arrived = (progress.steps == 0) & progress.reached(promise, tolerance(self))
-        first = _State(y, origin, optimiser.init(y), origin, progress.steps, arrived)
-        end = jax.lax.while_loop(lambda state: ~state.done & (state.steps < last), advance, first)
-        moved = jnp.any(end.best.x != origin.x)
-        reach = jnp.where(moved | arrived, jnp.minimum(4 * memory.reach, 1), memory.reach / 16)
-        length = jnp.where(end.done, memory.length, 2 * memory.length)
-        stuck = (reach < epsilon()) | (promise == 0)
-        return progress._replace(
-            point=end.best, steps=end.steps, stuck=stuck, memory=_Memory(reach, length)
+    objective = jax.custom_vjp(lambda y: at(y)[0])
+    objective.defvjp(at, lambda slope, cotangent: (slope * cotangent,))
+
+    def advance(state: _State) -> _State:
+        value, slope = scaled(state.point)
+        updates, inner_state = optimiser.update(
+            slope, state.optimiser, state.y, value=value, grad=slope, value_fn=objective
+        )
+        y = state.y + updates
+        x, blocked = _stop_at_bounds(problem, state.point.x, place(y))
+        point = problem.evaluate(x, state.point)
+        better = point.finite & (point.value <= state.best.value + rounding(state.best))
+        flat = jnp.linalg.norm(scaled(point)[1]) * memory.reach < _REDUCTION
+        done = (flat & better) | blocked | ~point.finite
+        return _State(
+            y, point, inner_state, choose(better, point, state.best), state.steps + 1, done
         )
 
+    y, last = jnp.zeros_like(origin.x), jnp.minimum(budget, progress.steps + memory.length)
+    arrived = (progress.steps == 0) & progress.reached(promise, tolerance(solver))
+    first = _State(y, origin, optimiser.init(y), origin, progress.steps, arrived)
+    end = jax.lax.while_loop(lambda state: ~state.done & (state.steps < last), advance, first)
+    moved = jnp.any(end.best.x != origin.x)
+    reach = jnp.where(moved | arrived, jnp.minimum(4 * memory.reach, 1), memory.reach / 16)
+    length = jnp.where(end.done, memory.length, 2 * memory.length)
+    stuck = (reach < epsilon()) | (promise == 0)
+    return progress._replace(
+        point=end.best, steps=end.steps, stuck=stuck, memory=_Memory(reach, length)
+    )
 
-def is_optimiser(value: Any) -> bool:
+
+def is_optimiser(value: object) -> bool:
     return callable(getattr(value, "init", None)) and callable(getattr(value, "update", None))
 
 
-def _stop_at_bounds(
-    problem: Problem, start: jax.Array, end: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def _stop_at_bounds(problem: Problem, start: Array, end: Array) -> tuple[Array, Array]:
     """The move from start to end, cut short at the first new bound that it meets."""
     if problem.bounds is None:
         return end, jnp.zeros((), bool)

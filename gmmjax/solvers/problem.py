@@ -1,48 +1,93 @@
 """What a solver is given, and what it must provide."""
 
 import numbers
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Hashable
+from typing import NamedTuple, Protocol, TypeVar
 
-import jax
-import jax.numpy as jnp
-
-from gmmjax.base.arrays import all_finite, epsilon
+from gmmjax.base.arrays import (
+    Array,
+    Shape,
+    Tree,
+    all_finite,
+    array_module,
+    epsilon,
+    filled,
+    squared_norm,
+    where,
+    working_dtype,
+)
 from gmmjax.base.errors import InputError, require_count
-from gmmjax.base.linalg import times
+from gmmjax.base.linalg import times, transposed
+
+T = TypeVar("T")
+Bounds = tuple[Array, Array] | None
 
 
 class Point(NamedTuple):
     """The objective at x: its gradient is 2·J'r, and it is often r'r."""
 
-    x: jax.Array
-    value: jax.Array
-    residual: jax.Array
-    jacobian: jax.Array
-    aux: Any
+    x: Array
+    value: Array
+    residual: Array
+    jacobian: Array
+    aux: Tree
 
     @property
-    def finite(self) -> jax.Array:
-        return all_finite(self.value, self.jacobian)
+    def lanes(self) -> Shape:
+        return self.x.shape[1:]
+
+    @property
+    def finite(self) -> Array:
+        return all_finite(self.value, self.jacobian, lanes=self.lanes)
+
+    @property
+    def slope(self) -> Array:
+        """J'r."""
+        return times(transposed(self.jacobian), self.residual)
+
+    @property
+    def terms(self) -> Array:
+        """|J|·|x|: the size of the terms that make up each residual, and so of its rounding."""
+        return times(abs(self.jacobian), abs(self.x))
 
 
-class Problem(NamedTuple):
-    evaluate: Callable[[jax.Array, Point], Point]  # at x, coming from a nearby point
-    curvature: Callable[[Point], jax.Array]  # half the Hessian, less J'J
-    noise: Callable[[Point], tuple[jax.Array, Any]]  # the covariance of r, and what to report
-    bounds: tuple[Any, Any] | None = None
+class Examination(NamedTuple):
+    noise: Array  # the covariance of r
+    curvature: Array | None  # half the Hessian, less J'J; None leaves it to differences
+    report: Tree  # whatever the caller wants to know of the last point examined
 
-    def clip(self, x: jax.Array) -> jax.Array:
-        return x if self.bounds is None else jnp.clip(x, *self.bounds)
 
-    def held(self, point: Point) -> jax.Array:
+class Problem:
+    """A least-squares problem. A subclass is a pytree, so that a driver can drop its lanes."""
+
+    bounds: Bounds
+
+    def evaluate(self, x: Array, near: Point) -> Point:
+        """The objective at x, coming from a nearby point."""
+        raise NotImplementedError
+
+    def examine(self, point: Point) -> Examination:
+        raise NotImplementedError
+
+    def compiled(self, function: Callable[..., T], *arrays: Tree, **settings: Hashable) -> T:
+        """``function(self, *arrays, **settings)`` as one JAX program, lane by lane."""
+        raise NotImplementedError
+
+    def observe(self, point: Point) -> None:
+        """Hear of each step's outcome, to show progress."""
+
+    def clip(self, x: Array) -> Array:
+        x = x.astype(working_dtype())
+        return x if self.bounds is None else array_module(x).clip(x, *self.bounds)
+
+    def held(self, point: Point) -> Array:
         """The coordinates that the gradient presses against a bound."""
         if self.bounds is None:
-            return jnp.zeros(len(point.x), bool)
-        slope, (lower, upper) = times(point.jacobian.T, point.residual), self.bounds
-        return jnp.asarray(((point.x <= lower) & (slope > 0)) | ((point.x >= upper) & (slope < 0)))
+            return filled(point.lanes, False, len(point.x))
+        slope, (lower, upper) = point.slope, self.bounds
+        return ((point.x <= lower) & (slope > 0)) | ((point.x >= upper) & (slope < 0))
 
-    def free_jacobian(self, point: Point) -> jax.Array:
+    def free_jacobian(self, point: Point) -> Array:
         return point.jacobian if self.bounds is None else point.jacobian * ~self.held(point)
 
 
@@ -50,22 +95,21 @@ class Progress(NamedTuple):
     """What passes between a solver's descent and the convergence test."""
 
     point: Point
-    steps: jax.Array
-    goal: jax.Array  # have the point tested once Gauss-Newton promises to gain less than this
-    curvature: jax.Array  # from the last test; zero before the first
-    stuck: jax.Array
-    memory: Any  # the solver's own
+    steps: Array
+    goal: Array  # have the point tested once Gauss-Newton promises to gain less than this
+    curvature: Array  # from the last test; zero before the first
+    stuck: Array
+    memory: Tree  # the solver's own
 
-    def reached(self, promise: jax.Array, tol: float) -> jax.Array:
+    def reached(self, promise: Array, tol: float) -> Array:
         """Whether a test is due. A goal of NaN means that the scale of the noise is unknown.
 
         The part of the residual that no step can remove then stands in for it (Bates and Watts
         1981), and for a root, rounding does.
         """
         unexplained = (0.1 * tol) ** 2 * self.point.value
-        terms = times(jnp.abs(self.point.jacobian), jnp.abs(self.point.x))
-        guess = unexplained + epsilon() ** 1.5 * jnp.sum(terms**2)
-        return promise <= jnp.where(jnp.isnan(self.goal), guess, self.goal)
+        guess = unexplained + epsilon() ** 1.5 * squared_norm(self.point.terms)
+        return promise <= where(self.goal != self.goal, guess, self.goal)
 
 
 class Solver(Protocol):
@@ -77,10 +121,10 @@ class Solver(Protocol):
     @property
     def tol(self) -> float | None: ...
 
-    def begin(self, point: Point) -> Any:
+    def begin(self, point: Point) -> Tree:
         """The first memory."""
 
-    def descend(self, problem: Problem, progress: Progress, budget: jax.Array) -> Progress:
+    def descend(self, problem: Problem, progress: Progress, budget: Array) -> Progress:
         """Step until the goal is met, a test would help, or `steps` reaches the budget."""
 
     def describe(self) -> str: ...
@@ -91,14 +135,13 @@ def tolerance(solver: Solver) -> float:
     return solver.tol or (1e-6 if epsilon() < 1e-10 else 1e-3)
 
 
-def require_limits(max_steps: Any, tol: Any) -> None:
+def require_limits(max_steps: object, tol: object) -> None:
     require_count("max_steps", max_steps)
     if tol is not None and not (isinstance(tol, numbers.Real) and 0 < float(tol) < 1):
         raise InputError(f"tol is in standard errors and must lie between 0 and 1; got {tol!r}.")
 
 
-def rounding(point: Point) -> jax.Array:
+def rounding(point: Point) -> Array:
     """How much of the objective's value may be rounding error."""
-    terms = times(jnp.abs(point.jacobian), jnp.abs(point.x))
-    cancelled = 4 * epsilon() * jnp.sum(jnp.abs(point.residual) * terms)
-    return jnp.asarray(epsilon() ** 0.7 * point.value + cancelled)
+    cancelled = 4 * epsilon() * (abs(point.residual) * point.terms).sum(axis=0)
+    return epsilon() ** 0.7 * point.value + cancelled

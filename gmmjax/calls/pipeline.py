@@ -1,0 +1,109 @@
+"""The whole estimator as one function: passes over a sample in, a Fit out."""
+
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+
+from gmmjax.base.arrays import Array, all_finite, safe_sqrt, void_unless, working_dtype
+from gmmjax.base.linalg import diagonal, transposed
+from gmmjax.base.status import Status, first_status
+from gmmjax.covariance.hac import HAC
+from gmmjax.covariance.independent import Cluster
+from gmmjax.estimators.plan import Estimate, Plan
+from gmmjax.estimators.search import search
+from gmmjax.inference.variance import infer
+from gmmjax.inputs.parameters import Layout
+from gmmjax.passes.protocol import Passes
+from gmmjax.results.conventions import Conventions
+from gmmjax.results.fit import LIKE_PARAMETERS, Fit
+from gmmjax.results.hypothesis import Test
+
+
+@dataclass(frozen=True, eq=False)
+class Pipeline:
+    plan: Plan
+    layout: Layout
+    conventions: Conventions
+
+    def __call__(self, passes: Passes, hurry: Array | bool = False) -> tuple[Fit, Estimate]:
+        """The fit has flat parameters, and any lanes last."""
+        plan, about = self.plan, self.conventions
+        found = search(plan, passes, hurry)
+        inferred = infer(plan, passes, found, about.vcov, about.small_sample)
+        variances = diagonal(inferred.vcov)
+        sound = all_finite(inferred.vcov, lanes=passes.lanes) & (variances >= 0).all(axis=0)
+        status = first_status(
+            (found.status != Status.CONVERGED, found.status), (~sound, Status.SINGULAR_COVARIANCE)
+        )
+        x = plan.embed(found.x, passes.theta)
+        params, errors, vcov, criterion, j_statistic, sensitivity = void_unless(
+            status == Status.CONVERGED,
+            (
+                x,
+                plan.widen(safe_sqrt(variances)),
+                plan.widen(transposed(plan.widen(inferred.vcov))),
+                inferred.criterion,
+                inferred.j_statistic,
+                plan.widen(inferred.sensitivity),
+            ),
+        )
+        fit = Fit(
+            params=params,
+            std_errors=errors,
+            first_step=void_unless(found.stages > 0, plan.embed(found.first, passes.theta)),
+            last_iterate=x,
+            on_bound=plan.widen(plan.on_bound(found.x)),
+            vcov=vcov,
+            criterion=criterion,
+            j_test=Test(j_statistic, about.overidentification, "J"),
+            moments=found.mean,
+            jacobian=transposed(plan.widen(transposed(found.jacobian))),
+            weight=inferred.weight,
+            moment_cov=found.moment_cov,
+            sensitivity=sensitivity,
+            nobs=_whole(passes.nobs),
+            status=status,
+            steps=found.steps,
+            bandwidth=found.bandwidth if isinstance(plan.cov, HAC) else None,
+            clusters=None if inferred.clusters is None else _whole(inferred.clusters),
+            df=inferred.df,
+            conventions=about,
+        )
+        return fit, found
+
+    def shaped(self, fit: Fit) -> Fit:
+        """One fit, with its parameters shaped like the start."""
+        return replace(fit, **{n: self.layout.unravel(getattr(fit, n)) for n in LIKE_PARAMETERS})
+
+    def blank(self) -> Fit:
+        """A flat fit of zeros, which gives the shapes and types without tracing the estimator."""
+        k, l, about = self.plan.size, len(self.conventions.moment_names), self.conventions
+
+        def real(*shape: int) -> np.ndarray:
+            return np.zeros(shape, working_dtype())
+
+        whole = _whole(real())
+        return Fit(
+            **dict.fromkeys(("params", "std_errors", "first_step", "last_iterate"), real(k)),
+            on_bound=np.zeros(k, bool),
+            vcov=real(k, k),
+            criterion=real(),
+            j_test=Test(real(), about.overidentification, "J"),
+            moments=real(l),
+            jacobian=real(l, k),
+            weight=real(l, l),
+            moment_cov=real(l, l),
+            sensitivity=real(k, l),
+            nobs=whole,
+            status=np.zeros((), np.int32),
+            steps=whole,
+            bandwidth=real() if isinstance(self.plan.cov, HAC) else None,
+            clusters=whole if isinstance(self.plan.cov, Cluster) else None,
+            df=real() if about.small_sample else None,
+            conventions=about,
+        )
+
+
+def _whole(count: Array) -> Array:
+    return count.round().astype(jax.dtypes.canonicalize_dtype(int))

@@ -1,0 +1,68 @@
+"""The one estimator behind a single fit, a bootstrap draw and a Monte Carlo replication."""
+
+from functools import partial
+
+import jax
+from jax.custom_derivatives import SymbolicZero
+
+from gmmjax.base.arrays import Array, Tree, array_module
+from gmmjax.base.status import Status, first_status
+from gmmjax.estimators.continuous import refine
+from gmmjax.estimators.implicit import retrace
+from gmmjax.estimators.plan import TILTED, Estimate, Plan
+from gmmjax.estimators.quadratic import start_status
+from gmmjax.estimators.smoothness import jumping_parameters
+from gmmjax.estimators.stepwise import stepwise
+from gmmjax.estimators.weights import balancing_white, first_white
+from gmmjax.moments.analysis import may_jump
+from gmmjax.passes.common import linearize
+from gmmjax.passes.protocol import Inline, Passes
+
+
+def search(plan: Plan, passes: Passes, hurry: Array | bool = False) -> Estimate:
+    """Estimate from the start. With `hurry`, give up early on a slow fit."""
+    if isinstance(passes, Inline):
+        return _differentiable(plan, passes, hurry)
+    return _search(plan, passes, hurry)
+
+
+def _search(plan: Plan, passes: Passes, hurry: Array | bool) -> Estimate:
+    x, bounds, recipe = plan.select(passes.theta), plan.free_bounds(passes.lanes), plan.recipe
+    x = x if bounds is None else array_module(x).clip(x, *bounds)
+    at = passes.run(linearize, x)
+    white, valid_weight = first_white(recipe, passes)
+    if recipe.is_root and not recipe.two_stage:
+        white = balancing_white(passes, x, at)
+    found = stepwise(
+        plan, passes, x, at, white, start_status(passes.valid, valid_weight, at), hurry
+    )
+    if plan.method in ("cue", *TILTED):
+        found = refine(plan, passes, found, hurry)
+    moments = plan.program.parts["moments"]
+    if may_jump(moments.graph, moments.theta):
+        reached_a_point = found.status <= Status.NOT_A_MINIMUM
+        jumps = jumping_parameters(passes, found).any(axis=0) & reached_a_point
+        status = first_status((jumps, Status.NOT_SMOOTH), otherwise=found.status)
+        found = found._replace(status=status)
+    return found
+
+
+def _differentiable(plan: Plan, passes: Inline, hurry: Array | bool) -> Estimate:
+    """The search, with derivatives from the first-order conditions rather than its steps."""
+    searched = jax.custom_jvp(partial(_search, plan))
+
+    @partial(searched.defjvp, symbolic_zeros=True)
+    def derivative(primals: Tree, tangents: Tree) -> tuple[Estimate, Estimate]:
+        found = _search(plan, *jax.lax.stop_gradient(primals))
+        leaves, structure = jax.tree.flatten(primals[0])
+        changes = jax.tree.leaves(tangents[0], is_leaf=lambda node: isinstance(node, SymbolicZero))
+        # Inputs that do not move stay out: a zero tangent times an infinite slope would be NaN.
+        moving = {i: t for i, t in enumerate(changes) if not isinstance(t, SymbolicZero)}
+
+        def again(values: dict[int, Array]) -> Estimate:
+            moved = jax.tree.unflatten(structure, [values.get(i, a) for i, a in enumerate(leaves)])
+            return retrace(plan.recipe, moved, found)
+
+        return jax.jvp(again, ({i: leaves[i] for i in moving},), (moving,))
+
+    return searched(jax.tree.map(jax.numpy.asarray, passes), hurry)

@@ -1,0 +1,191 @@
+"""Passes over a stack of samples, for a stepped driver.
+
+A program takes its lanes one after another, as many as it is given. So it has one shape however
+many lanes remain, a lane's data stay in the cache, and no lane's result depends on another's.
+"""
+
+import math
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gmmjax.base.arrays import Array, Shape, Tree, working_dtype
+from gmmjax.base.compilation import ONE_CORE, abstract, executable
+from gmmjax.base.memory import aligned_empty, power_of_two
+from gmmjax.moments.kernel import Dependence, Formula, Kernel
+from gmmjax.passes.protocol import Passes, Settings, needed_by
+
+T = TypeVar("T")
+# Enough lanes to spread the cost of each NumPy call, in little enough memory for every thread.
+_MOST_LANES, _STACK_BYTES = 512, 1 << 25
+
+
+def size_in_bytes(tree: Tree) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def lanes_within(lane_bytes: int) -> int:
+    return min(power_of_two(_STACK_BYTES / max(lane_bytes, 1)), _MOST_LANES)
+
+
+def capacity_for(kernel: Kernel) -> int:
+    """How many samples like this one make a stack. It does not depend on the covariance."""
+    algebra = 32 * kernel.size * (kernel.size + kernel.theta.size)
+    return lanes_within(size_in_bytes(replace(kernel, dependence=Dependence())) + algebra)
+
+
+def lane_of(stacks: Tree, lane: Array) -> Tree:
+    """One entry of each stack. A stack of one is common to all lanes."""
+
+    def entry(stack: Array) -> Array:
+        place = 0 if len(stack) == 1 else lane
+        return jax.lax.dynamic_index_in_dim(stack, place, 0, False, allow_negative_indices=False)
+
+    return jax.tree.map(entry, stacks)
+
+
+def fill_lanes(function: Callable[[Array], Tree], count: Array, stacks: Tree) -> Tree:
+    """The stacks, with ``function(lane)`` in each of the first `count` places."""
+
+    def put(lane: Array, stack: Array, value: Array) -> Array:
+        value = jnp.asarray(value, stack.dtype)
+        return jax.lax.dynamic_update_index_in_dim(
+            stack, value, lane, 0, allow_negative_indices=False
+        )
+
+    def fill(lane: Array, stacks: Tree) -> Tree:
+        return jax.tree.map(partial(put, lane), stacks, function(lane))
+
+    return jax.lax.fori_loop(np.int32(0), count, fill, stacks)
+
+
+class _Packing(NamedTuple):
+    """How a pytree lies in one vector. Each array that goes to XLA or comes back has a price."""
+
+    structure: jax.tree_util.PyTreeDef
+    leaves: tuple[tuple[Shape, np.dtype], ...]
+
+    def unpack(self, packed: Array) -> Tree:
+        leaves, first = [], 0
+        for shape, dtype in self.leaves:
+            last = first + math.prod(shape)
+            leaf = packed[first:last].reshape(shape + packed.shape[1:])
+            leaves.append(leaf if leaf.dtype == dtype else leaf.astype(dtype))
+            first = last
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Packed:
+    rows: Array
+    packing: _Packing = field(metadata={"static": True})
+
+
+def _over_lanes(
+    function: Callable[..., Tree],
+    settings: Settings,
+    packing: _Packing,
+    kernels: Kernel,
+    rows: Array,
+) -> _Packed:
+    """Each row holds the number of rows in use, a place in the stack, and the pass's arguments."""
+    found: list[_Packing] = []
+
+    @jax.jit
+    def one(kernels: Kernel, row: Array) -> Array:
+        kernel = lane_of(kernels, row[1].astype(np.int32))
+        leaves, structure = jax.tree.flatten(function(kernel, *packing.unpack(row[2:]), **settings))
+        found.append(_Packing(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)))
+        return jnp.concatenate([leaf.ravel().astype(rows.dtype) for leaf in leaves])
+
+    width = one.eval_shape(kernels, abstract(rows, skip=1)).size
+
+    def of_lane(lane: Array) -> Array:
+        return one(kernels, lane_of(rows, lane))
+
+    results = jnp.zeros((len(rows), width), rows.dtype)
+    return _Packed(fill_lanes(of_lane, rows[0, 0].astype(np.int32), results), found[0])
+
+
+class Stack:
+    """Staged samples on one device, each leaf with a leading axis of `capacity` or of one."""
+
+    def __init__(
+        self, kernels: Kernel, capacity: int, device: jax.Device, check: Callable[[], object] = bool
+    ) -> None:
+        """`check` is called before each pass, and may raise to end the work."""
+        self.kernels, self.capacity, self.device, self._check = kernels, capacity, device, check
+        self._programs: dict[Hashable, Callable[[np.ndarray], _Packed]] = {}
+
+    @classmethod
+    def holding(cls, kernel: Kernel, device: jax.Device) -> "Stack":
+        """One sample, in the first place. The other places take no memory until they are written."""
+        capacity = capacity_for(kernel)
+
+        def stacked(leaf: np.ndarray) -> np.ndarray:
+            common = leaf is kernel.dependence.omega and kernel.formula.per_row
+            stack = aligned_empty((1 if common else capacity, *leaf.shape), leaf.dtype)
+            stack[0] = leaf
+            return stack
+
+        return cls(jax.device_put(jax.tree.map(stacked, kernel), device), capacity, device)
+
+    def run(
+        self,
+        formula: Formula,
+        places: np.ndarray,
+        function: Callable[..., T],
+        arrays: tuple[Tree, ...],
+        settings: Settings,
+    ) -> T:
+        self._check()
+        leaves, structure = jax.tree.flatten(arrays)
+        dtype, count = working_dtype(), len(places)
+        kinds = (dtype if leaf.dtype.kind == "f" else leaf.dtype for leaf in leaves)
+        kinds = map(jax.dtypes.canonicalize_dtype, kinds)  # type: ignore[assignment]
+        packing = _Packing(
+            structure, tuple(zip((a.shape[:-1] for a in leaves), kinds, strict=True))
+        )
+
+        flat = [leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves]
+        rows = aligned_empty((self.capacity, 2 + sum(map(len, flat))), dtype)
+        columns, first = rows[:count].T, 2
+        columns[0], columns[1] = count, places
+        for leaf in flat:
+            columns[first : first + len(leaf)] = leaf
+            first += len(leaf)
+
+        key = ("lanes", function, packing, *settings.items())
+        if (formula, key) not in self._programs:
+            kernels = needed_by(settings, self.kernels, formula)
+            body = partial(_over_lanes, function, settings, packing)
+            program = executable(key, body, (kernels, rows), ONE_CORE, self.device)
+            self._programs[formula, key] = partial(program, kernels)
+        found = self._programs[formula, key](rows)
+        return found.packing.unpack(np.asarray(found.rows)[:count].T.copy())
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Lanes(Passes):
+    """The samples at some places of a stack."""
+
+    stack: Stack = field(metadata={"static": True})
+    formula: Formula = field(metadata={"static": True})
+    places: np.ndarray
+    theta: Array
+    nobs: Array
+    valid: Array
+    weight: Array | None
+
+    def run(self, function: Callable[..., T], *arrays: Tree, **settings: Hashable) -> T:
+        return self.stack.run(self.formula, self.places, function, arrays, settings)
+
+    def under(self, formula: Formula) -> "Lanes":
+        return replace(self, formula=formula)

@@ -1,0 +1,102 @@
+"""How the algebra reaches the data."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import jax
+
+from gmmjax.base.arrays import Array, Shape, Tree
+from gmmjax.inputs.sample import Sample
+from gmmjax.moments.kernel import Dependence, Formula, Kernel
+from gmmjax.moments.program import Program
+from gmmjax.moments.rows import usable_rows
+from gmmjax.moments.staging import given_weight, stage
+
+T = TypeVar("T")
+Function = TypeVar("Function", bound=Callable[..., object])
+Settings = Mapping[str, Hashable]
+
+REPEATED: set[Callable[..., object]] = set()
+AVERAGING: set[Callable[..., object]] = set()
+
+
+def repeated(function: Function) -> Function:
+    """Mark a pass that fits run often: one optimised program then serves one fit and many."""
+    REPEATED.add(function)
+    return function
+
+
+def averaging(function: Function) -> Function:
+    """Mark a pass whose result is the mean, by counts, of its results on parts of the sample."""
+    AVERAGING.add(function)
+    return repeated(function)
+
+
+class Passes:
+    """Runs passes on one sample, or on one for each lane.
+
+    A pass is a function ``f(kernel, *arrays, **settings)`` in JAX, for one lane. It is compiled
+    when first needed, and known by its identity and its settings, so it closes over nothing.
+    """
+
+    formula: Formula
+    theta: Array  # the start, and the values of fixed parameters
+    nobs: Array
+    valid: Array  # whether the data are sound
+    weight: Array | None  # the user's first weight
+
+    @property
+    def lanes(self) -> Shape:
+        return self.theta.shape[1:]
+
+    def run(self, function: Callable[..., T], *arrays: Tree, **settings: Hashable) -> T:
+        """The pass for each lane. Arrays go in and come out with their lanes last."""
+        raise NotImplementedError
+
+    def under(self, formula: Formula) -> "Passes":
+        """The same data, for another choice of the free parameters."""
+        raise NotImplementedError
+
+    def observe(
+        self, stage: str | Array | None = None, x: Array | None = None, value: Array | None = None
+    ) -> None:
+        """Hear that a stage begins, or where a step ended."""
+
+
+def needed_by(settings: Settings, kernel: Kernel, formula: Formula) -> Kernel:
+    """The kernel without what this pass cannot read, so that more samples share its program."""
+    cov, dependence = settings.get("cov"), kernel.dependence
+    if not settings:
+        dependence = Dependence()
+    elif cov is not None and not getattr(cov, "reads_draw", True):
+        dependence = dependence._replace(draw=None)
+    return replace(kernel, formula=formula, dependence=dependence)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Inline(Passes):
+    """Under a trace, where a pass is part of the program around it."""
+
+    kernel: Kernel
+    valid: Array
+    weight: Array | None = None
+
+    @classmethod
+    def of(
+        cls, program: Program, formula: Formula, sample: Sample, theta: Array, rows: int
+    ) -> "Inline":
+        usable = usable_rows(program, sample, theta)
+        kernel = stage(program, formula, sample, theta, usable, rows)
+        return cls(kernel, usable.valid, given_weight(program, sample, usable))
+
+    formula = property(lambda self: self.kernel.formula)  # type: ignore[assignment]
+    theta = property(lambda self: self.kernel.theta)  # type: ignore[assignment]
+    nobs = property(lambda self: self.kernel.nobs)  # type: ignore[assignment]
+
+    def run(self, function: Callable[..., T], *arrays: Tree, **settings: Hashable) -> T:
+        return function(self.kernel, *arrays, **settings)
+
+    def under(self, formula: Formula) -> "Inline":
+        return replace(self, kernel=replace(self.kernel, formula=formula))

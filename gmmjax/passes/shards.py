@@ -1,0 +1,97 @@
+"""Spread the passes over one large sample across cores and devices.
+
+On a CPU the user's own arrays are read a few thousand rows at a time, so no copy of them is held.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from gmmjax.base.ambient import Ambient
+from gmmjax.base.arrays import Array, Tree, on_host
+from gmmjax.base.compilation import ONE_CORE, executable, local_devices, run_once
+from gmmjax.base.memory import core_count
+from gmmjax.inputs.sample import Columns, Sample
+from gmmjax.moments.blocks import Block
+from gmmjax.moments.kernel import Formula, Kernel
+from gmmjax.moments.program import Program
+from gmmjax.moments.rows import Usable, pad
+from gmmjax.moments.staging import constants_of, offset_of, rows_last, shared_values
+from gmmjax.passes.protocol import Settings
+
+T = TypeVar("T")
+
+
+class _Shard(NamedTuple):
+    columns: Columns
+    weights: Array
+    counts: Array
+
+
+class _Common(NamedTuple):
+    constants: Sample
+    theta: Array
+    shared: tuple[Array, ...]
+    offset: Array
+
+
+class Shards:
+    def __init__(self, program: Program, sample: Sample, theta: Array, usable: Usable) -> None:
+        assert program.block_rows is not None
+        self._program, length = program, program.block_rows
+        columns = {leaf: usable.columns[leaf] for leaf in program.moment_leaves}
+
+        def shard(first: int) -> _Shard:
+            def part(array: Array, copies: bool) -> Array:
+                return pad(array[first : first + length], length, copies=copies)
+
+            data = {leaf: part(column, True) for leaf, column in columns.items()}
+            return _Shard(data, part(usable.weights, False), part(usable.counts, False))
+
+        shards = [s for s in map(shard, range(0, program.rows, length)) if s.counts.any()]
+        shards = shards or [shard(0)]
+        self._shares = np.array([s.counts.sum() for s in shards]) / usable.counts.sum()
+
+        constants = constants_of(program, sample)
+        share = partial(shared_values, program, columns={})
+        shared = run_once(("share", program.key), share, constants) if program.split.shared else ()
+        common = _Common(constants, theta, shared, offset_of(program, sample))
+
+        devices = local_devices()
+        on_cpu = devices[0].platform == "cpu"
+        workers = min(max(core_count() if on_cpu else 1, len(devices)), len(shards))
+        self._devices = [devices[worker % len(devices)] for worker in range(workers)]
+        self._common = {device: jax.device_put(common, device) for device in set(self._devices)}
+        self._shards = [
+            shards[worker::workers] if on_cpu else jax.device_put(shards[worker::workers], device)
+            for worker, device in enumerate(self._devices)
+        ]
+
+    def run(
+        self, formula: Formula, function: Callable[..., T], arrays: Tree, settings: Settings
+    ) -> T:
+        def of_shard(common: _Common, arrays: Tree, shard: _Shard) -> T:
+            rows = rows_last(self._program, common.constants, common.shared, shard.columns)
+            block, nobs = Block(*rows, shard.weights, shard.counts), shard.counts.sum()
+            kernel = Kernel(formula, common.theta, common.shared, block, nobs, common.offset)
+            return function(kernel, *arrays, **settings)
+
+        key = ("shard", formula, function, *settings.items())
+        ambient = Ambient.current()
+
+        def work(device: jax.Device, shards: list[_Shard]) -> list[T]:
+            with ambient.applied():
+                inputs = self._common[device], jax.device_put(arrays, device)
+                program = executable(key, of_shard, (*inputs, shards[0]), ONE_CORE, device)
+                return [on_host(program(*inputs, shard)) for shard in shards]
+
+        workers = len(self._devices)
+        with ThreadPoolExecutor(workers, "gmmjax") as pool:
+            found = list(pool.map(work, self._devices, self._shards))
+        # In the order of the rows, so that the sum does not depend on the number of cores.
+        ordered = [found[i % workers][i // workers] for i in range(len(self._shares))]
+        return jax.tree.map(lambda *parts: np.tensordot(self._shares, np.stack(parts), 1), *ordered)

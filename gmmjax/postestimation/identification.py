@@ -1,0 +1,123 @@
+"""How well the moments pin the parameters down."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gmmjax.base.arrays import Array, Tree
+from gmmjax.base.linalg import whiten
+from gmmjax.calls.call import Call
+from gmmjax.covariance.protocol import At, Covariance, moment_cov
+from gmmjax.inference.first_stage import FirstStage, first_stage
+from gmmjax.model.gmm import GMM
+from gmmjax.moments.analysis import is_affine
+from gmmjax.moments.kernel import Kernel
+from gmmjax.postestimation.matching import open_fit
+from gmmjax.report.tables import Summary, Table, Tabulated, fixed, number
+from gmmjax.results.fit import Fit
+from gmmjax.results.hypothesis import Test
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Identification(Tabulated):
+    """What `identification` found.
+
+    Attributes
+    ----------
+    singular_values
+        Of S^(-1/2)·D with its columns scaled to length one, largest first. They are free of units;
+        one near zero marks a combination of parameters that the moments hardly see.
+    weakest_direction
+        That combination, by name: a unit vector in the scaled parameters.
+    first_stage_f
+        For linear IV, the F statistic of the excluded instruments for each endogenous regressor,
+        under the model's covariance. Otherwise None, as are the next two.
+    kleibergen_paap, kleibergen_paap_f
+        The rk Wald test of underidentification, and its F form.
+    """
+
+    singular_values: np.ndarray
+    weakest_direction: dict[str, float]
+    first_stage_f: dict[str, float] | None = None
+    kleibergen_paap: Test | None = None
+    kleibergen_paap_f: float | None = None
+
+    def summary(self) -> Summary:
+        header = ["", "weakest direction"] + ["first-stage F"] * bool(self.first_stage_f)
+        rows = [[name, fixed(value, 3)] for name, value in self.weakest_direction.items()]
+        facts = [("Singular values", ", ".join(number(value, 3) for value in self.singular_values))]
+        if self.first_stage_f and self.kleibergen_paap:
+            for row in rows:
+                row.append(
+                    fixed(self.first_stage_f[row[0]], 2) if row[0] in self.first_stage_f else ""
+                )
+            rank = f"{self.kleibergen_paap._result()}; F = {fixed(self.kleibergen_paap_f, 2)}"
+            facts.append(("Kleibergen-Paap", rank))
+        note = (
+            "The singular values are those of the whitened Jacobian with columns of length one. "
+            "They describe the estimate and test nothing: gj.confidence_set is valid however "
+            "weak it is."
+        )
+        return Summary(Table("Identification", header, rows, facts, [note]))
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+
+def identification(
+    model: GMM, data: Tree, fit: Fit, *, args: tuple[Tree, ...] = ()
+) -> Identification:
+    """The scaled singular values of D, the weakest direction, and first-stage statistics.
+
+    The last are given for ``Instrumented`` moments with one residual that is linear in θ. A
+    regressor counts as exogenous if the instruments span it.
+
+    Examples
+    --------
+    >>> sorted(gj.identification(model, data, fit).weakest_direction)
+    ['beta', 'gamma']
+    """
+    call = open_fit(model, data, fit, args, "gj.identification")
+    plan = call.plan
+    names = np.array(fit.names)[list(plan.free)]
+    white, regular = whiten(np.asarray(fit.moment_cov))
+    if not regular:
+        variances = np.diag(fit.moment_cov)
+        white = np.diag(np.where(variances > 0, variances, np.inf) ** -0.5)
+    slopes = np.asarray(white) @ np.asarray(fit.jacobian)[:, plan.free]
+    _, values, directions = np.linalg.svd(slopes / np.linalg.norm(slopes, axis=0))
+    weakest = directions[-1] * np.sign(directions[-1][np.argmax(np.abs(directions[-1]).round(9))])
+    found = Identification(values, dict(zip(names.tolist(), weakest.tolist(), strict=True)))
+
+    parts = plan.program.parts
+    single = "instruments" in parts and len(parts["moments"].names("u")) == 1
+    linear = single and is_affine(parts["moments"].graph, parts["moments"].theta)
+    stage = _first_stage(call, int(fit.nobs)) if linear else None
+    if stage is None:
+        return found
+    return replace(
+        found,
+        first_stage_f=dict(zip(names[stage.endogenous].tolist(), stage.f_statistics, strict=True)),
+        kleibergen_paap=Test(np.float64(stage.rank_statistic), stage.rank_df, "Kleibergen-Paap"),
+        kleibergen_paap_f=stage.rank_f,
+    )
+
+
+def _design(kernel: Kernel, x: Array) -> tuple[Array, Array]:
+    """The regressors and the instruments, times the roots of the sampling weights."""
+    block, root = kernel.block, jnp.sqrt(kernel.block.weights)
+    slopes = jax.jacfwd(lambda x: kernel.values(x, block)[0])(x)
+    return slopes * root[:, None], (block.instruments * root).T
+
+
+def _long_run(kernel: Kernel, residual: Array, z: Array, *, cov: Covariance) -> Array:
+    return moment_cov(cov, At(kernel.holding(residual[None], z.T), z[0], jnp.zeros(z.shape[1])))
+
+
+def _first_stage(call: Call, nobs: int) -> FirstStage | None:
+    plan, passes = call.plan, call.passes()
+    x, z = passes.run(_design, plan.select(call.theta))
+    return first_stage(x, z, nobs, partial(passes.run, _long_run, cov=plan.cov.rule))

@@ -1,0 +1,133 @@
+"""Which observations drive an estimate."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+import numpy as np
+
+from gmmjax.base.arrays import Array, Tree, filled, under_transformation
+from gmmjax.base.errors import InputError
+from gmmjax.base.linalg import as_diagonal, diagonal, whiten
+from gmmjax.covariance.structured import Given, KnownOmega
+from gmmjax.estimators.plan import TILTED, Estimate, Plan
+from gmmjax.estimators.tilted import Dual
+from gmmjax.estimators.weights import first_white
+from gmmjax.inference.variance import influences
+from gmmjax.inputs.columns import to_codes
+from gmmjax.inputs.parameters import Layout, flat
+from gmmjax.model.gmm import GMM
+from gmmjax.moments.kernel import Kernel
+from gmmjax.passes.protocol import Passes
+from gmmjax.postestimation.matching import efficient_cov, open_fit
+from gmmjax.report.tables import Summary, Table, Tabulated, data_frame, fixed
+from gmmjax.results.fit import Fit
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Influence(Tabulated):
+    """``values`` is shaped like the parameters, with a leading axis that ``labels`` names.
+
+    ``np.asarray`` of it is the (rows or clusters, k) matrix, in the order of ``names``.
+    """
+
+    values: Tree
+    labels: np.ndarray
+    unit: str
+    names: list[str]
+    std_errors: Tree
+
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(Layout.of(self.values, batch_axes=1).ravel(self.values), dtype)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        return data_frame(dict(zip(self.names, np.asarray(self).T, strict=True)), self.labels)
+
+    def summary(self, top: int = 10) -> Summary:
+        """The ``top`` most influential, in standard errors."""
+        errors = flat(self.std_errors)
+        relative = np.asarray(self) / np.where(errors > 0, errors, 1)
+        order = np.argsort(-np.abs(relative).max(axis=1))[:top]
+        rows = [[str(self.labels[i]), *(fixed(value, 3) for value in relative[i])] for i in order]
+        note = (
+            f"To first order, leaving a {self.unit} out moves the estimate by minus its influence."
+        )
+        title = f"The most influential {self.unit}s of {len(relative):,}, in standard errors"
+        return Summary(Table(title, [self.unit, *self.names], rows, notes=[note]))
+
+    def __repr__(self) -> str:
+        return str(self.summary(5))
+
+
+def influence(model: GMM, data: Tree, fit: Fit, *, args: tuple[Tree, ...] = ()) -> Influence:
+    """∂θ̂/∂cᵢ: the derivative of the whole estimator in the count of each row or one-way cluster.
+
+    It includes the row's effect on S and on the 2SLS weight, but not on a weight function. It
+    costs k reverse passes, not n fits. For independent observations, the sum of its squares is
+    the ``"misspecified"`` variance.
+
+    Examples
+    --------
+    >>> gj.influence(model, data, fit).values["gamma"].shape
+    (201,)
+    """
+    call = open_fit(model, data, fit, args, "gj.influence")
+    plan, leaves = call.plan, call.prepared.label_leaves
+    if isinstance(plan.cov, Given) or (
+        isinstance(plan.cov, KnownOmega) and plan.cov.omega.ndim == 2
+    ):
+        raise InputError(
+            "Rows cannot be left out one by one under MinimumDistance or a full omega. "
+            "fit.sensitivity shows how each moment drives the estimate."
+        )
+    if under_transformation((call.sample, call.theta)):
+        raise InputError("gj.influence labels its rows on the host. Call it outside jit and vmap.")
+
+    rows = np.zeros((plan.program.rows, plan.size), call.theta.dtype)
+    rows[:, plan.free] = call.drive("influence", partial(_influences, plan), fit).T[: len(rows)]
+    labels, unit = np.arange(len(rows)), "row"
+    if len(leaves) == 1:
+        (codes, labels), unit = to_codes(call.table.leaf(leaves[0])), "cluster"
+        sums = np.zeros((len(labels), plan.size), rows.dtype)
+        np.add.at(sums, codes[codes >= 0], rows[codes >= 0])
+        rows = sums
+    values = call.prepared.pipeline.layout.unravel(rows)
+    return Influence(values, labels, unit, fit.names, fit.std_errors)
+
+
+def _multiplier(kernel: Kernel, x: Array, *, method: str) -> Array:
+    return Dual(kernel, method).solve(x, jnp.zeros(kernel.size))[0]
+
+
+def _influences(plan: Plan, passes: Passes, fit: Fit) -> Array:
+    """What the estimator found is recovered from the fit, without solving again."""
+    x, first = plan.select(passes.theta), plan.select(flat(fit.first_step))
+    white, multiplier = whiten(efficient_cov(plan, passes, fit))[0], 0 * fit.moments
+    if plan.method == "one-step":
+        balanced = as_diagonal(diagonal(fit.moment_cov) ** -0.5)
+        white = balanced if plan.exactly_identified else first_white(plan.recipe, passes)[0]
+    if plan.method in TILTED:
+        multiplier = passes.run(_multiplier, x, method=plan.method)
+    unknown = filled((), np.nan)
+    found = Estimate(
+        x=x,
+        first=first,
+        mean=fit.moments,
+        jacobian=plan.select(fit.jacobian.T).T,
+        moment_cov=fit.moment_cov,
+        white=white,
+        bandwidth=unknown if fit.bandwidth is None else fit.bandwidth,
+        multiplier=multiplier,
+        objective=fit.criterion,
+        first_criterion=unknown,
+        held=plan.on_bound(x),
+        first_held=plan.on_bound(first),
+        status=fit.status,
+        stages=fit.steps,
+        steps=fit.steps,
+    )
+    return passes.run(influences, passes.weight, found, recipe=plan.recipe)

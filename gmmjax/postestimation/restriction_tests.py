@@ -1,0 +1,174 @@
+"""Tests that compare criteria under the fit's efficient weight."""
+
+import numbers
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from gmmjax.base.arrays import Array, Tree, is_traced, void_unless
+from gmmjax.base.compilation import as_jax
+from gmmjax.base.errors import EstimationError, InputError, listing
+from gmmjax.base.linalg import whiten
+from gmmjax.base.status import MEANING, Status, first_status
+from gmmjax.estimators.plan import Plan
+from gmmjax.inference import restricted
+from gmmjax.inference.restricted import Compared
+from gmmjax.inputs.parameters import flat, positions
+from gmmjax.model.gmm import GMM
+from gmmjax.moments.recording import Recording
+from gmmjax.passes.protocol import Passes
+from gmmjax.postestimation.matching import efficient_cov, open_fit
+from gmmjax.results.delta import of_flat, with_jacobian
+from gmmjax.results.fit import Fit
+from gmmjax.results.hypothesis import Test
+
+_REFUSALS = {
+    restricted.REDUNDANT: "A restriction is redundant: it repeats the others, involves no free "
+    "parameter, or has a zero or non-finite derivative at the estimate. Remove or restate it.",
+    restricted.UNREACHABLE: "The restriction cannot be met: no parameters that satisfy it were "
+    "found from the estimate. Check its signs and constants.",
+    restricted.OUT_OF_BOUNDS: "The restriction cannot be met within the model's bounds at its "
+    "minimum. Widen the bounds, or change the restriction.",
+    Status.SINGULAR_COVARIANCE: "This test needs the efficient weight, and S is singular at the "
+    "estimate. Use fewer moments, or fit.wald.",
+}
+
+
+def distance_test(
+    model: GMM,
+    data: Tree,
+    fit: Fit,
+    restriction: Callable[[Tree], Tree],
+    *,
+    args: tuple[Tree, ...] = (),
+) -> Test:
+    """Test ``restriction(theta) == 0`` by the rise in min n·ḡ'Wḡ that it causes: χ²(q).
+
+    Both criteria are minimised under one efficient W: the fit's, or S(θ̂)⁻¹ after one step.
+    Unlike Wald's, the statistic does not depend on how the q restrictions are written.
+
+    Examples
+    --------
+    >>> gj.distance_test(model, data, fit, lambda theta: theta["gamma"] - 1).df
+    1
+    """
+    return _test(model, data, fit, restriction, args, "Distance", restricted.distance_statistic)
+
+
+def lm_test(
+    model: GMM,
+    data: Tree,
+    fit: Fit,
+    restriction: Callable[[Tree], Tree],
+    *,
+    args: tuple[Tree, ...] = (),
+) -> Test:
+    """Test ``restriction(theta) == 0`` by n·ḡ'WD(D'WD)⁻¹D'Wḡ at the restricted minimum: χ²(q).
+
+    W is held fixed as in `distance_test`.
+
+    Examples
+    --------
+    >>> gj.lm_test(model, data, fit, lambda theta: theta["gamma"] - 1).df
+    1
+    """
+    return _test(model, data, fit, restriction, args, "LM", restricted.score_statistic)
+
+
+def _test(
+    model: GMM,
+    data: Tree,
+    fit: Fit,
+    restriction: Callable[[Tree], Tree],
+    args: Sequence[Tree],
+    name: str,
+    statistic: Callable[[Plan, Passes, Array, Recording], Compared],
+) -> Test:
+    call = open_fit(model, data, fit, args, f"The {name} test")
+    plan = call.plan
+    function = of_flat(restriction, call.prepared.pipeline.layout, "restriction")
+    recorded = Recording.of(with_jacobian(lambda theta: flat(function(theta))), call.theta)
+    count = recorded.result[0].size
+    if count > len(plan.free):
+        raise InputError(
+            f"There are {count} restrictions on {len(plan.free)} free parameters, so some are "
+            "redundant or cannot be met. Remove them."
+        )
+
+    def compute(passes: Passes, fit: Fit, recorded: Recording) -> Compared:
+        cov = efficient_cov(plan, passes, fit)
+        return _unless_singular(statistic(plan, passes, cov, recorded), cov)
+
+    result = as_jax(call.drive(name, compute, fit, recorded))
+    _require_success(result.status, fit, "under the restriction")
+    return Test(result.statistic, count, name)
+
+
+def c_test(
+    model: GMM,
+    data: Tree,
+    fit: Fit,
+    suspect: str | int | Sequence[str | int],
+    *,
+    args: tuple[Tree, ...] = (),
+) -> Test:
+    """Test the q moments named or indexed by ``suspect``, given that the others hold: χ²(q).
+
+    The statistic is J less the J of the other moments alone, whose S is a block of the same S,
+    so it is never negative.
+
+    Examples
+    --------
+    >>> gj.c_test(model, data, fit, ["ret_lag1"])
+    C: chi2(1) = 9.2414..., p = 0.0024
+    """
+    call = open_fit(model, data, fit, args, "The C test")
+    plan, names = call.plan, fit.moment_names
+    doubted = set()
+    for item in [suspect] if isinstance(suspect, str | numbers.Integral) else list(suspect):  # type: ignore[arg-type]
+        if isinstance(item, str):
+            doubted.update(positions([item], names, "moment"))
+        elif np.asarray(item).dtype.kind in "iu" and -len(names) <= item < len(names):
+            doubted.add(int(item) % len(names))
+        else:
+            raise InputError(
+                f"suspect takes the moments' names or their indices, 0 to {len(names) - 1}; got "
+                f"{item!r}."
+            )
+    trusted = np.array([i for i in range(len(names)) if i not in doubted])
+    if not doubted:
+        raise InputError(f"suspect is empty. Name some of the moments: {listing(names)}.")
+    unidentified = (
+        f"Without the suspect moments {listing(names[i] for i in sorted(doubted))}, the other "
+        f"{len(trusted)} do not identify the {len(plan.free)} parameters. Suspect fewer moments."
+    )
+    if len(trusted) < len(plan.free):
+        raise InputError(unidentified)
+
+    def compute(passes: Passes, fit: Fit) -> Compared:
+        cov = efficient_cov(plan, passes, fit)
+        return _unless_singular(restricted.c_statistic(plan, passes, cov, trusted), cov)
+
+    result = as_jax(call.drive(("C", *trusted), compute, fit))
+    if not is_traced(result.status) and int(result.status) == Status.RANK_DEFICIENT:
+        raise InputError(unidentified)
+    _require_success(result.status, fit, "without the suspect moments")
+    return Test(result.statistic, len(doubted), "C")
+
+
+def _unless_singular(result: Compared, cov: Array) -> Compared:
+    regular = whiten(cov)[1]
+    status = first_status((~regular, Status.SINGULAR_COVARIANCE), otherwise=result.status)
+    return Compared(void_unless(regular, result.statistic), status)
+
+
+def _require_success(status: Array, fit: Fit, where: str) -> None:
+    if is_traced(status) or int(status) == Status.CONVERGED:
+        return
+    if int(status) in _REFUSALS:
+        raise InputError(_REFUSALS[int(status)])
+    raise EstimationError(
+        f"The criterion could not be minimised {where}: {MEANING[Status(int(status))]}. The "
+        "parameters may be unidentified there; fit.wald and gj.s_test need no minimisation.",
+        fit,
+    )

@@ -1,0 +1,78 @@
+"""What empirical likelihood and exponential tilting give beyond an estimate."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gmmjax.base.arrays import Array, Tree, is_traced
+from gmmjax.base.compilation import as_jax
+from gmmjax.base.errors import InputError
+from gmmjax.estimators.plan import TILTED
+from gmmjax.estimators.tilted import Dual
+from gmmjax.model.gmm import GMM
+from gmmjax.moments.kernel import Kernel
+from gmmjax.passes.protocol import Passes
+from gmmjax.postestimation.matching import open_fit
+from gmmjax.report.tables import Summary, Table, Tabulated, number
+from gmmjax.results.fit import Fit
+from gmmjax.results.hypothesis import Test
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Tilting(Tabulated):
+    """The ``probabilities`` (n,), the ``multipliers`` λ (l,), ``lr_test`` and ``lm_test``."""
+
+    probabilities: Array
+    multipliers: Array
+    lr_test: Test
+    lm_test: Test
+
+    def summary(self) -> Summary:
+        used = np.asarray(self.probabilities)[np.asarray(self.probabilities) > 0]
+        low, high = (number(len(used) * p, 3) for p in (used.min(), used.max()))
+        facts = [(f"{test.name} test", test._result()) for test in (self.lr_test, self.lm_test)]
+        facts.append(("Probabilities", f"from {low} to {high} times 1/n"))
+        return Summary(Table("Tilting", (), (), facts))
+
+    def __repr__(self) -> str:
+        single = not is_traced(self) and np.ndim(self.probabilities) == 1
+        return str(self.summary()) if single else f"Tilting({self.lr_test!r}; {self.lm_test!r})"
+
+
+def tilting(model: GMM, data: Tree, fit: Fit, *, args: tuple[Tree, ...] = ()) -> Tilting:
+    """For EL and ET: the probabilities pᵢ ∝ -ρ'(λ'gᵢ) under which the moments hold, and two tests.
+
+    ρ(v) is log(1 - v) or 1 - exp(v). LR = 2·Σρ(λ'gᵢ) and LM = n·λ'Sλ are both χ²(l - k).
+
+    Examples
+    --------
+    >>> el = gj.GMM(euler, method="el")
+    >>> tilted = gj.tilting(el, data, el.fit(data, {"beta": 1.0, "gamma": 1.0}))
+    >>> print(f"{tilted.probabilities.sum():.6f}")
+    1.000000
+    """
+    call = open_fit(model, data, fit, args, "gj.tilting")
+    plan = call.plan
+    if plan.method not in TILTED:
+        raise InputError(f'gj.tilting needs method="el" or "et"; this model has {plan.method!r}.')
+
+    def compute(passes: Passes) -> tuple[Array, ...]:
+        probabilities, *rest = passes.run(_implied, plan.select(passes.theta), method=plan.method)
+        return probabilities[: plan.program.rows], *rest
+
+    probabilities, multipliers, ratio, score = as_jax(call.drive("tilting", compute))
+    df = fit.j_test.df
+    return Tilting(probabilities, multipliers, Test(ratio, df, "LR"), Test(score, df, "LM"))
+
+
+def _implied(kernel: Kernel, x: Array, *, method: str) -> tuple[Array, ...]:
+    frozen_kernel, frozen_x = jax.lax.stop_gradient((kernel, x))
+    known = Dual(frozen_kernel, method).solve(frozen_x, jnp.zeros(kernel.size))[0]
+    dual = Dual(kernel, method)
+    multiplier = dual.implicit(x, known)
+    tilt = dual.tilt(x, multiplier)
+    score = kernel.nobs * multiplier @ tilt.cov @ multiplier
+    return tilt.probabilities, multiplier, dual.objective(x, multiplier), score

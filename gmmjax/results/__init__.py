@@ -1,0 +1,1 @@
+"""What a fit returns: estimates, tests, and their tables."""

@@ -1,0 +1,249 @@
+"""The result of one estimation."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from gmmjax.base.arrays import Tree, array_module, is_traced
+from gmmjax.base.errors import EstimationError, InputError, listing
+from gmmjax.base.status import MEANING, Status
+from gmmjax.inputs.parameters import flat
+from gmmjax.report import storage
+from gmmjax.report.tables import Summary, Table, data_frame, number
+from gmmjax.results.conventions import Conventions
+from gmmjax.results.delta import Delta, delta_method, wald_test
+from gmmjax.results.hypothesis import Test
+from gmmjax.results.intervals import Estimates
+
+# A moment whose variance at the estimate is below this share of its own is fitted exactly.
+_FITTED = 1e-10
+LIKE_PARAMETERS = ("params", "std_errors", "first_step", "last_iterate", "on_bound")
+
+
+@storage.storable
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Estimates):
+    """An estimate with its inference: a pytree of arrays that holds no data and no functions.
+
+    Attributes
+    ----------
+    params, std_errors, tstats, pvalues, first_step, last_iterate, on_bound
+        Shaped like ``start``. After a failure the first four are NaN, and ``first_step`` too
+        unless that step succeeded; ``last_iterate`` is where the solver stopped.
+    names, vcov
+        The flat order of the k parameters, and their (k, k) covariance.
+    criterion, j_test
+        n·ḡ'Wḡ under the W that was minimised, and the test of the overidentifying restrictions.
+    moments, jacobian, weight, moment_cov, nobs, moment_names
+        ḡ (l,), D (l, k), W (l, l), S (l, l), n, and the names of the l moments. The columns of D
+        for fixed parameters are zero.
+    sensitivity
+        -(D'WD)⁻¹D'W, (k, l): how the estimate moves with each moment (Andrews, Gentzkow and
+        Shapiro 2017).
+    status, converged, steps
+        How the fit ended, as a `Status` and as a boolean, and the solver's steps in all.
+    bandwidth, clusters, df
+        The bandwidth of S for HAC, the number of clusters, and the degrees of freedom of t with
+        ``small_sample``. Each is None where it does not apply.
+
+    Examples
+    --------
+    >>> fit = gj.GMM(lambda mean, x: x - mean).fit(np.array([1.0, 2.0, 6.0]), start=0.0)
+    >>> fit
+    Fit(theta=3 (1.2472), n=3)
+    """
+
+    params: Tree
+    std_errors: Tree
+    first_step: Tree
+    last_iterate: Tree
+    on_bound: Tree
+    vcov: Any
+    criterion: Any
+    j_test: Test
+    moments: Any
+    jacobian: Any
+    weight: Any
+    moment_cov: Any
+    sensitivity: Any
+    nobs: Any
+    status: Any
+    steps: Any
+    bandwidth: Any
+    clusters: Any
+    df: Any
+    conventions: Conventions = field(metadata={"static": True})
+
+    @property
+    def _values(self) -> Tree:
+        return self.params
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.conventions.names)
+
+    @property
+    def moment_names(self) -> list[str]:
+        return list(self.conventions.moment_names)
+
+    @property
+    def converged(self) -> Any:
+        return array_module(self.status).asarray(self.status) == int(Status.CONVERGED)
+
+    def wald(self, restriction: Callable[[Tree], Tree]) -> Test:
+        """Test a(θ) = 0 by a'(AVA')⁻¹a, with A = ∂a/∂θ'; with ``small_sample``, as an F test.
+
+        Examples
+        --------
+        >>> fit.wald(lambda theta: theta["gamma"] - 1)
+        Wald: chi2(1) = 2.13..., p = 0.1440
+        """
+        require_converged(self, "A Wald test")
+        found = delta_method(restriction, self.params, self.vcov, self.df, "restriction")
+        return wald_test(found, self.clusters)
+
+    def delta(self, function: Callable[[Tree], Tree]) -> Delta:
+        """A function f(θ) of any shape, with standard errors from FVF', F = ∂f/∂θ'.
+
+        Examples
+        --------
+        >>> elasticity = fit.delta(lambda theta: 1 / theta["gamma"])
+        >>> print(f"{elasticity.value:.3f} ({elasticity.std_errors:.3f})")
+        1.632 (0.705)
+        """
+        require_converged(self, "The delta method")
+        return delta_method(function, self.params, self.vcov, self.df, "function")
+
+    def moment_table(self) -> Delta:
+        """Each moment's mean at the estimate, with errors from (I - DB)S(I - DB)'/n.
+
+        A large t shows a moment that the model misses. One that is fitted exactly has none.
+
+        Examples
+        --------
+        >>> fit.moment_table().names
+        ('const', 'growth_lag1', 'ret_lag1')
+        """
+        require_converged(self, "The table of moments")
+        xp = array_module(self)
+        jacobian, cov = (
+            xp.asarray(self.jacobian),
+            xp.asarray(self.moment_cov) / xp.asarray(self.nobs),
+        )
+        rest = xp.eye(len(cov)) + jacobian @ xp.asarray(self.sensitivity)
+        vcov = rest @ cov @ rest.T
+        errors = xp.sqrt(xp.where(xp.diag(vcov) <= _FITTED * xp.diag(cov), 0, xp.diag(vcov)))
+        names = self.moment_names
+        means, errors = (
+            OrderedDict(zip(names, xp.asarray(v), strict=True)) for v in (self.moments, errors)
+        )
+        return Delta(means, errors, vcov, self.df, "Moments at the estimate")
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """The table of estimates, with every convention used."""
+        require_single(self, "summary()")
+        about, status = self.conventions, Status(int(self.status))
+        header, rows = self._rows(self.names, level)
+        for row in rows:
+            row[2:] = ["fixed", "", "", "", ""] if row[0] in about.fixed else row[2:]
+        ending = f"{'converged' if self.converged else 'failed'} after {int(self.steps)} steps"
+        facts = [*self._sample_facts(), ("J test", self._j_fact()), *about.facts()]
+        if self.bandwidth is not None and about.cov.count("bandwidth,"):
+            facts.append(("Bandwidth", f"{number(self.bandwidth)} for S at the estimate"))
+        tolerance = f"tolerance {about.tol:g} std. errors"
+        facts.append(("Solver", f"{about.solver}, {ending}; {tolerance}; {about.precision}"))
+        title = about.title if self.converged else f"{about.title}: NOT CONVERGED ({status.name})"
+        return Summary(Table(title, header, rows, facts, self._notes(status)))
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A pandas frame with a row for each parameter."""
+        require_single(self, "to_frame()")
+        return data_frame(self._columns(level), self.names)
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write a file that `gmmjax.load` reads."""
+        storage.write(path, self)
+
+    def _sample_facts(self) -> list[tuple[str, str]]:
+        about = self.conventions
+        free = len(about.names) - len(about.fixed)
+        counts = f"{len(about.moment_names)}, for {free} parameter{'s' * (free > 1)}"
+        if about.rows is None:
+            return [("Targets", counts)]
+        size = f"{int(self.nobs):,}"
+        if self.clusters is not None:
+            size += f" in {int(self.clusters):,} clusters"
+        if lost := about.rows - int(self.nobs):
+            why = "missing values" + (" or zero weight" if about.obs_weights else "")
+            size += f" ({lost:,} of {about.rows:,} rows dropped for {why})"
+        return [("Observations", size), ("Moments", counts)]
+
+    def _j_fact(self) -> str:
+        if not self.converged:
+            return "not available: the fit failed"
+        if self.j_test.df and np.isnan(self.j_test.statistic):
+            return "not available: S is singular"
+        any_weight = self.j_test.df and self.conventions.method == "one-step"
+        return self.j_test._result() + (
+            " (the form that is valid under any W)" if any_weight else ""
+        )
+
+    def _notes(self, status: Status) -> list[str]:
+        if not self.converged:
+            return [
+                f"There is no estimate: {MEANING[status]}. Fit with throw=True for the details."
+            ]
+        notes = []
+        if bound := [name for name, on in zip(self.names, flat(self.on_bound), strict=True) if on]:
+            notes.append(
+                f"On a bound: {listing(bound)}. The estimate is then not asymptotically normal, "
+                "so the standard errors, intervals and J test, computed as if it were interior, "
+                "do not hold. To infer given the bound, fix the parameter there; s_test stays "
+                "valid."
+            )
+        if self.conventions.method == "one-step" and self.conventions.vcov == "weight":
+            notes.append("These standard errors hold only if W = inv(S).")
+        return notes
+
+    def __repr__(self) -> str:
+        if is_traced(self) or getattr(self.status, "shape", None) != () or np.ndim(self.vcov) != 2:
+            return f"Fit(params={self.params!r}, status={self.status!r})"
+        if not self.converged:
+            return f"Fit(failed: {Status(int(self.status)).name})"
+        cells = zip(self.names, flat(self.params), flat(self.std_errors), strict=True)
+        shown = [f"{name}={number(value, 7)} ({number(error)})" for name, value, error in cells]
+        shown = shown if len(shown) <= 6 else [*shown[:5], "..."]
+        test = [f"J={number(self.j_test.statistic)}"] if self.j_test.df else []
+        return f"Fit({', '.join([*shown, *test])}, n={int(self.nobs)})"
+
+
+def require_single(fit: Any, what: str) -> None:
+    if not isinstance(fit, Fit):
+        raise InputError(
+            f"{what} needs the Fit that model.fit returns; got a {type(fit).__name__}."
+        )
+    if np.ndim(fit.status):
+        raise InputError(
+            f"{what} needs one fit, and this is a batch. Take one with "
+            "jax.tree.map(lambda x: x[i], fits), or call it inside vmap."
+        )
+
+
+def require_converged(fit: Any, what: str) -> None:
+    require_single(fit, what)
+    if not is_traced(fit.status) and not fit.converged:
+        status = Status(int(fit.status))
+        raise FailedFitError(
+            f"{what} needs a converged fit, and this one failed ({status.name}): "
+            f"{MEANING[status]}. Fit with throw=True for the details.",
+            fit,
+        )
+
+
+class FailedFitError(EstimationError, InputError):
+    """A failed fit passed as an argument is both."""

@@ -1,0 +1,1 @@
+"""One runner of many fits, for chunks, threads, devices, workers and checkpoints."""

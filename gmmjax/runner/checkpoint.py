@@ -1,0 +1,104 @@
+"""Keep the finished replications of a run on disk, and recognise the run again."""
+
+import dataclasses
+import hashlib
+import json
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from gmmjax.base.arrays import Tree
+from gmmjax.base.errors import InputError
+from gmmjax.report import storage
+from gmmjax.runner.job import Arrays
+from gmmjax.runner.machine import Leaves, Machine
+from gmmjax.runner.refits import agree_with_refits
+
+# The whole file is rewritten, so wait this many times as long as the last write took.
+_REST = 10
+# These are sentences for people, which may change. Stable keys stand beside them.
+_WORDING = ("cov", "scheme", "solver")
+_DATA = "data, start or args"
+
+
+def _digest(tree: Tree) -> str:
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        array = np.ascontiguousarray(jax.random.key_data(leaf) if is_key else leaf)
+        digest.update(f"{array.dtype.str}{array.shape}".encode())
+        digest.update(array.reshape(-1).view(np.uint8).data)
+    return digest.hexdigest()
+
+
+def stable_key(option: object) -> list[object]:
+    """An option's class and its plain settings."""
+    fields = dataclasses.fields(option) if dataclasses.is_dataclass(option) else ()
+    values = ((field.name, getattr(option, field.name)) for field in fields)
+    plain = {name: np.asarray(v).tolist() for name, v in values if np.isscalar(v)}
+    return [type(option).__name__, plain]
+
+
+class Checkpoint:
+    def __init__(self, path: storage.PathLike, machine: Machine) -> None:
+        self.path, self.machine, self.stored, self.due = Path(path), machine, 0, 0.0
+        job, pipeline = machine.job, machine.traced.pipeline
+        run = {
+            **job.options,
+            **dataclasses.asdict(pipeline.conventions),
+            "cov key": stable_key(pipeline.plan.cov),
+            "solver key": type(pipeline.plan.solver).__name__,
+            _DATA: _digest(job.inputs),
+        }
+        self.run: dict[str, object] = json.loads(json.dumps(run))
+        if self.path.is_dir() or not self.path.parent.is_dir():
+            raise InputError(
+                f"checkpoint must name a file in a folder that exists; got {self.path}."
+            )
+
+    def restore(self, results: Leaves) -> int:
+        """Fill the results from the file, if there is one, and return how many it had."""
+        if not self.path.exists():
+            return 0
+        content, run = storage.read(self.path)
+        if not isinstance(run, dict) or not isinstance(content, dict):
+            raise self._foreign("it holds a saved result")
+        self._require_same(run)
+        leaves = jax.tree.leaves(content)
+        if [np.shape(leaf)[1:] for leaf in leaves] != [leaf.shape[1:] for leaf in results]:
+            raise self._foreign("it keeps another statistic")
+        self.stored = len(leaves[0])
+        count = min(self.stored, len(results[0]))
+        kept: Arrays = self.machine.traced.arrays_of([leaf[:count] for leaf in leaves])
+        if not agree_with_refits(self.machine, kept):
+            raise self._foreign(
+                "its replications differ when recomputed, so the model, simulator or statistic "
+                "changed"
+            )
+        for result, leaf in zip(results, leaves, strict=True):
+            result[:count] = leaf[:count]
+        return count
+
+    def _require_same(self, run: dict[str, object]) -> None:
+        for name, ours in self.run.items():
+            # A file from before the stable keys has its refits to vouch for those options.
+            if name in _WORDING or run.get(name, ours if name.endswith(" key") else None) == ours:
+                continue
+            option = name.removesuffix(" key")
+            values = "" if name == _DATA else f" ({run.get(option)!r}, now {self.run[option]!r})"
+            raise self._foreign(f"it has another {option}{values}")
+
+    def _foreign(self, reason: str) -> InputError:
+        return InputError(
+            f"The checkpoint {self.path} belongs to another run: {reason}. It was left as it is. "
+            "Use another path for this run."
+        )
+
+    def update(self, results: Leaves, count: int, *, force: bool = False) -> None:
+        began = time.monotonic()
+        if count > self.stored and (force or began >= self.due):
+            arrays = self.machine.traced.arrays_of([leaf[:count] for leaf in results])
+            storage.write(self.path, arrays, self.run)
+            self.stored, self.due = count, time.monotonic() + _REST * (time.monotonic() - began)

@@ -1,0 +1,85 @@
+"""Which driver runs a job, how many replications go side by side, and how many make one call.
+
+The choice depends on sizes and devices, never on the clock.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+
+from gmmjax.base.memory import core_count, memory_limit, power_of_two
+
+_CPU_LANES = 32
+_CPU_CACHE_BYTES = 1 << 20
+_GROUPS_IN_A_CHUNK = 8
+_WIDEST = 1 << 16
+# A stepped chunk touches about this many numbers in a pass, so that progress shows often.
+_CHUNK_NUMBERS, _LEAST_CHUNK = 1 << 24, 32
+# NumPy holds Python's lock for about a quarter of a small fit, and fusing takes seconds to
+# compile. So it pays only from this many cores and replications.
+_MANY_CORES, _LONG_RUN = 8, 1 << 19
+# A replication holds about this many copies of its largest array at once.
+LIVE_COPIES = 8
+
+
+class Work(NamedTuple):
+    size: int  # the number of replications
+    footprint: int  # the bytes of one's largest array
+    numbers: float  # in one of its passes
+    capacity: int  # how many make a stack
+
+
+class Schedule(NamedTuple):
+    fused: bool
+    lanes: int  # under one vmap, or in one stack
+    chunk: int  # replications in one call
+    threads: int
+    two_passes: bool = False  # whether slow lanes are cut off, and finished apart from the rest
+
+    def resized(self, chunk: int) -> "Schedule":
+        if not self.fused:
+            return self._replace(chunk=min(chunk, self.lanes))
+        lanes = chunk if self.two_passes else min(self.lanes, chunk)
+        return self._replace(lanes=lanes, chunk=chunk)
+
+    def narrowed(self, chunk: int) -> "Schedule":
+        """To take less memory."""
+        return self._replace(lanes=min(self.lanes, chunk), chunk=chunk)
+
+
+def _threads(lane_bytes: int, devices: Sequence[jax.Device]) -> int:
+    affordable = max(memory_limit() // (2 * LIVE_COPIES * lane_bytes), 1)
+    return min(max(core_count(), len(devices)), affordable)
+
+
+def stepped(work: Work, devices: Sequence[jax.Device]) -> Schedule:
+    """For a CPU: a thread for each core, each stepping through a stack."""
+    chunk = min(work.capacity, max(power_of_two(_CHUNK_NUMBERS / work.numbers), _LEAST_CHUNK))
+    return Schedule(False, work.capacity, chunk, _threads(work.footprint, devices))
+
+
+def narrow(work: Work, devices: Sequence[jax.Device]) -> Schedule:
+    """For a long run on many cores: fused lanes that stay in the cache together."""
+    lanes = min(power_of_two(_CPU_CACHE_BYTES / work.footprint), _CPU_LANES)
+    return Schedule(
+        True, lanes, lanes * _GROUPS_IN_A_CHUNK, _threads(work.footprint * lanes, devices)
+    )
+
+
+def wide(work: Work, devices: Sequence[jax.Device]) -> Schedule:
+    """For an accelerator: one vmap as wide as half of its memory allows."""
+    memory = (devices[0].memory_stats() or {}).get("bytes_limit", memory_limit())
+    share = 2 * -(-work.size // len(devices)) - 1
+    lanes = power_of_two(min(memory / (2 * LIVE_COPIES * work.footprint), share, _WIDEST))
+    return Schedule(True, lanes, lanes, len(devices), two_passes=True)
+
+
+def choose_schedule(work: Work, devices: Sequence[jax.Device], chunk_size: int | None) -> Schedule:
+    small_fits = work.footprint * _CPU_LANES <= 4 * _CPU_CACHE_BYTES
+    fusing_pays = small_fits and core_count() >= _MANY_CORES and work.size >= _LONG_RUN
+    kind = wide if devices[0].platform != "cpu" else narrow if fusing_pays else stepped
+    schedule = kind(work, devices)
+    if chunk_size is None:
+        return schedule
+    return schedule.resized(min(chunk_size, max(2 * power_of_two(work.size), schedule.chunk)))

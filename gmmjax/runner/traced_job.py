@@ -1,0 +1,73 @@
+"""A job's JAX parts, traced at this call: how a replication is staged, and its statistic."""
+
+import math
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gmmjax.base.arrays import Array, Tree, void_unless
+from gmmjax.base.compilation import abstract
+from gmmjax.calls.pipeline import Pipeline
+from gmmjax.moments.graph import Graph
+from gmmjax.moments.recording import Recording
+from gmmjax.moments.rows import padded_rows
+from gmmjax.passes.lanes import size_in_bytes
+from gmmjax.passes.protocol import Inline, needed_by
+from gmmjax.results.fit import Fit
+from gmmjax.runner.job import Arrays, Job, call_users
+
+
+class TracedJob:
+    """Both recordings take what is shared, an index and its item; the statistic's a fit too."""
+
+    pipeline: Pipeline
+
+    def __init__(self, job: Job) -> None:
+        self.job, self._drawing = job, job.source.opened(job.model, job.shared)
+        self.item = abstract(job.stack, skip=1)
+        like = job.shared, np.int32(0), self.item
+        self.setup = Recording.of(self._stage, *like)
+        self.blank: Arrays = abstract(job.work.blank(self.pipeline))
+        self.statistic = None
+        if job.statistic is not None:
+            self.statistic = Recording.of(self._statistic, *like, self.pipeline.blank())
+            self.blank["statistics"] = abstract(self.statistic.result)
+
+    def _stage(self, shared: Tree, index: Array, item: Tree) -> Inline:
+        prepared, sample, theta, _ = self._drawing(shared, index, item)
+        self.pipeline, plan = prepared.pipeline, prepared.plan
+        staged = Inline.of(plan.program, plan.formula, sample, theta, padded_rows(plan.program))
+        return replace(
+            staged, kernel=needed_by({"cov": plan.cov.rule}, staged.kernel, plan.formula)
+        )
+
+    def _statistic(self, shared: Tree, index: Array, item: Tree, fit: Fit) -> Tree:
+        assert self.job.statistic is not None
+        data = self._drawing(shared, index, item).data
+        values = call_users(self.job.statistic, "statistic", self.pipeline.shaped(fit), data)
+        # A failed replication must not leave a number that looks like a result.
+        return jax.tree.map(
+            lambda leaf: void_unless(fit.converged, leaf) if leaf.dtype.kind == "f" else leaf,
+            jax.tree.map(jnp.asarray, values),
+        )
+
+    @property
+    def footprint(self) -> int:
+        """Roughly the bytes of one replication's largest array, and of its item."""
+        program = self.pipeline.plan.program
+        rows = min(program.block_rows or program.rows, program.rows)
+        widest = _widest(program.parts["moments"].graph) * (rows if program.per_row else 1)
+        in_a_pass = max(widest, rows * len(program.names)) * (1 + self.pipeline.plan.size)
+        recordings = filter(None, (self.setup, self.statistic))
+        numbers = max(in_a_pass, *(_widest(recording.trace.graph) for recording in recordings))
+        return 8 * numbers + size_in_bytes(self.item)
+
+    def arrays_of(self, leaves: list[np.ndarray]) -> Arrays:
+        return jax.tree.unflatten(jax.tree.structure(self.blank), leaves)
+
+
+def _widest(graph: Graph) -> int:
+    shapes = (getattr(graph.types[var], "shape", ()) for op in graph.ops for var in op.outputs)
+    return max(map(math.prod, shapes), default=1)
