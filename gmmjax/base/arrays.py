@@ -54,20 +54,22 @@ def array_module(*values: Tree) -> ModuleType:
     return np
 
 
+def is_key(leaf: Array | jax.ShapeDtypeStruct) -> bool:
+    kind = getattr(leaf, "dtype", None)
+    return not isinstance(kind, np.dtype | None) and jnp.issubdtype(kind, jax.dtypes.prng_key)
+
+
 def on_host(tree: T) -> T:
     """The tree with NumPy leaves. Random keys have no such form, and stay as they are."""
-
-    def fetch(leaf: Array) -> Array:
-        is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        return leaf if is_key else np.asarray(leaf)
-
-    return jax.tree.map(fetch, tree)
+    return jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), tree)
 
 
-def in_working_precision(leaf: Array) -> np.ndarray:
+def in_working_precision(leaf: Array) -> Array:
     """On the host, where the algebra may have promoted it."""
+    if is_key(leaf):
+        return leaf
     array = np.asarray(leaf)
-    return array.astype(working_dtype(), copy=False) if array.dtype.kind == "f" else array
+    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
 
 
 def where(condition: Array | bool, if_true: Array | float, if_false: Array | float) -> Array:

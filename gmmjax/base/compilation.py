@@ -1,6 +1,7 @@
 """Compile a function once for each key and shape, with options that change no formula."""
 
 import contextlib
+import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import TypeVar
 
@@ -10,6 +11,7 @@ import numpy as np
 from gmmjax.base.ambient import Ambient
 from gmmjax.base.arrays import Tree, in_working_precision, is_traced, on_host, under_transformation
 from gmmjax.base.cache import Cache
+from gmmjax.base.memory import core_count
 
 T = TypeVar("T")
 Options = Mapping[str, str | int]
@@ -61,7 +63,6 @@ def executable(
     inputs: tuple[Tree, ...],
     options: Options,
     device: jax.Device,
-    donated: tuple[int, ...] = (),
 ) -> Callable[..., T]:
     """The function compiled for inputs like these. `key` must determine what it computes."""
 
@@ -69,12 +70,35 @@ def executable(
         # On a GPU, float32 products would otherwise be rounded to ten bits.
         with jax.default_matmul_precision("highest"), jax.default_device(device):
             # A new function each time, or JAX's own caches would keep the program alive.
-            jitted = jax.jit(lambda *arrays: function(*arrays), donate_argnums=donated)
+            jitted = jax.jit(lambda *arrays: function(*arrays))
             lowered = jitted.lower(*abstract(inputs))
             return _compile(lowered, options if device.platform == "cpu" else {})
 
-    settings = (Ambient.current(), device)
-    return _EXECUTABLES.get((key, shapes_of(inputs), settings, *options.items()), build)
+    return _EXECUTABLES.get(_full_key(key, inputs, options, device), build)
+
+
+def compile_ahead(
+    key: Hashable,
+    function: Callable[..., T],
+    inputs: tuple[Tree, ...],
+    options: Options,
+    device: jax.Device,
+) -> None:
+    """Start on a program that will be needed soon, if a core is free to do so."""
+    if core_count() < 2 or _full_key(key, inputs, options, device) in _EXECUTABLES:
+        return
+    ambient, inputs = Ambient.current(), abstract(inputs)
+
+    def work() -> None:
+        # Whoever needs the program meets the same error, and can report it.
+        with contextlib.suppress(Exception), ambient.applied():
+            executable(key, function, inputs, options, device)
+
+    threading.Thread(target=work, name="gmmjax-compile").start()
+
+
+def _full_key(key: Hashable, inputs: Tree, options: Options, device: jax.Device) -> Hashable:
+    return key, shapes_of(inputs), Ambient.current(), device, *options.items()
 
 
 def _compile(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compiled:

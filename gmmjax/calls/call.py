@@ -12,8 +12,8 @@ from gmmjax.base.errors import InputError, listing
 from gmmjax.calls.options import Model
 from gmmjax.calls.preparation import Prepared, label_keys, prepare
 from gmmjax.estimators.plan import Plan
-from gmmjax.inputs.columns import is_pandas, to_codes, to_numbers, to_numpy
-from gmmjax.inputs.frames import frame_columns
+from gmmjax.inputs.columns import to_codes, to_numbers, to_numpy
+from gmmjax.inputs.frames import frame_columns, is_pandas
 from gmmjax.inputs.matrices import checked_symmetric
 from gmmjax.inputs.parameters import flatten_start
 from gmmjax.inputs.sample import Observations, Sample

@@ -16,7 +16,7 @@ from gmmjax.covariance.independent import Robust, cluster_gram
 from gmmjax.covariance.lag_windows import WINDOWS, andrews, newey_west
 from gmmjax.covariance.protocol import At, Covariance, centring, of_matrix
 from gmmjax.moments.blocks import scaled
-from gmmjax.moments.reductions import inner
+from gmmjax.moments.reductions import inner, symmetric_inner
 
 # Beyond this many lags the FFT is quicker, to compile and to run, than shifted sums.
 _DIRECT_LAGS = 24
@@ -120,7 +120,7 @@ class HAC(Covariance):
         if counts is not None:
             # A row's count enters its own square once, and its products with other rows once.
             smoothed = counts * (smoothed + (1 - counts) * rows)
-        matrix = inner(rows, smoothed) / at.kernel.nobs
+        matrix = symmetric_inner(rows, smoothed) / at.kernel.nobs
         return matrix if recolour is None else sandwich(recolour, matrix)
 
     def _of_resample(self, at: At) -> Array:
@@ -138,7 +138,7 @@ class HAC(Covariance):
         else:
             padded = jnp.pad(drawn, ((0, -len(drawn) % draw.block_length), (0, 0)))
             sums = padded.reshape(-1, draw.block_length, len(rows)).sum(axis=1)
-        return inner(sums.T, sums.T) / kernel.nobs
+        return symmetric_inner(sums.T, sums.T) / kernel.nobs
 
     def _innovations(self, at: At) -> tuple[Array, Array, Array | None]:
         """The series that the kernel smooths, where it is observed, and (I - A)⁻¹."""

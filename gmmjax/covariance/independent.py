@@ -13,7 +13,7 @@ from gmmjax.base.errors import InputError, require_flag
 from gmmjax.covariance.protocol import At, Covariance, centring, of_matrix
 from gmmjax.moments.blocks import Block, scaled
 from gmmjax.moments.kernel import Kernel
-from gmmjax.moments.reductions import inner
+from gmmjax.moments.reductions import symmetric_inner
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +40,7 @@ class Robust(Covariance):
     def long_run(self, at: At) -> Array:
         def gram(block: Block) -> Array:
             rows = at.rows(block, self.center)
-            return inner(scaled(rows, block.counts), rows)
+            return symmetric_inner(scaled(rows, block.counts), rows)
 
         return jnp.asarray(at.kernel.total(gram) / at.kernel.nobs)
 
@@ -110,7 +110,7 @@ def _copies(kernel: Kernel, codes: Array, drawn_whole: bool) -> Array:
 def cluster_gram(kernel: Kernel, rows: Array, codes: Array, drawn_whole: bool) -> Array:
     sums = jax.ops.segment_sum(scaled(rows, kernel.block.counts).T, codes, len(codes)).T
     share = safe_divide(1.0, _copies(kernel, codes, True)) if drawn_whole else None
-    return inner(scaled(sums, share), sums) / kernel.nobs
+    return symmetric_inner(scaled(sums, share), sums) / kernel.nobs
 
 
 def cluster_count(kernel: Kernel) -> Array:

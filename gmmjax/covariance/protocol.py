@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Protocol
 
-import chex
 import jax
 import jax.numpy as jnp
 from numpy.typing import ArrayLike
@@ -54,7 +53,6 @@ class Covariance:
 def moment_cov(cov: Covariance, at: At) -> Array:
     """S, symmetric to the last bit, with any simulation noise."""
     matrix = cov.long_run(at)
-    chex.assert_shape(matrix, (len(at.mean), len(at.mean)))
     return jnp.asarray((matrix + matrix.T) * (at.kernel.inflation / 2))
 
 

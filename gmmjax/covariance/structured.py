@@ -14,7 +14,7 @@ from gmmjax.base.memory import require_memory
 from gmmjax.covariance.protocol import At, Covariance
 from gmmjax.inputs.matrices import checked_symmetric, is_symmetric
 from gmmjax.moments.blocks import Block, scaled
-from gmmjax.moments.reductions import inner
+from gmmjax.moments.reductions import symmetric_inner
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Homoskedastic(Covariance):
 
         def gram(block: Block) -> Array:
             residuals = kernel.values(at.x, block)
-            return inner(scaled(residuals, block.weights, block.counts), residuals)
+            return symmetric_inner(scaled(residuals, block.weights, block.counts), residuals)
 
         return jnp.kron(kernel.total(gram) / kernel.nobs, kernel.instrument_moments(weight_power=2))
 
@@ -96,12 +96,12 @@ class _OfOmega(Covariance):
         assert root is not None and block.instruments is not None
         u, z = kernel.values(at.x, block), block.instruments * block.weights
         if root.ndim == 1:
-            variance = inner(u / root * block.counts, u)
-            spread = inner(z * root * block.counts, z)
+            variance = symmetric_inner(u / root * block.counts, u)
+            spread = symmetric_inner(z * root * block.counts, z)
         else:
             u, z = u[:, : len(root)], z[:, : len(root)]
             white = jax.scipy.linalg.solve_triangular(root, u.T, lower=True).T
-            variance, spread = inner(white, white), inner(z @ root, z @ root)
+            variance, spread = symmetric_inner(white, white), symmetric_inner(z @ root, z @ root)
         return jnp.kron(variance, spread) / kernel.nobs**2
 
 

@@ -49,7 +49,7 @@ class Criterion(Problem):
         self.passes.observe(x=point.x, value=point.value)
 
     def noise(self, white: Array, cov: Array, x: Array, at: Evaluation) -> Array:
-        """The covariance of √n·Mḡ, widened so that `tol` never asks for more than rounding allows."""
+        """The covariance of √n·Mḡ, widened so that `tol` asks for no more than rounding allows."""
         floor = self.passes.nobs * rounding_of_mean(x, at) ** 2 + epsilon() ** 2 * diagonal(cov)
         return sandwich(white, cov + as_diagonal(floor / self.tol**2))
 

@@ -5,7 +5,7 @@ from functools import partial
 import jax
 from jax.custom_derivatives import SymbolicZero
 
-from gmmjax.base.arrays import Array, Tree, array_module
+from gmmjax.base.arrays import Array, Tree, array_module, filled
 from gmmjax.base.status import Status, first_status
 from gmmjax.estimators.continuous import refine
 from gmmjax.estimators.implicit import retrace
@@ -15,7 +15,7 @@ from gmmjax.estimators.smoothness import jumping_parameters
 from gmmjax.estimators.stepwise import stepwise
 from gmmjax.estimators.weights import balancing_white, first_white
 from gmmjax.moments.analysis import may_jump
-from gmmjax.passes.common import linearize
+from gmmjax.passes.common import examine, instrument_moments, linearize
 from gmmjax.passes.protocol import Inline, Passes
 
 
@@ -29,6 +29,10 @@ def search(plan: Plan, passes: Passes, hurry: Array | bool = False) -> Estimate:
 def _search(plan: Plan, passes: Passes, hurry: Array | bool) -> Estimate:
     x, bounds, recipe = plan.select(passes.theta), plan.free_bounds(passes.lanes), plan.recipe
     x = x if bounds is None else array_module(x).clip(x, *bounds)
+    like_mean = filled(passes.lanes, 0.0, passes.formula.size)
+    passes.anticipate(examine, x, like_mean, like_mean[0], like_mean, cov=recipe.cov)
+    if recipe.two_stage:
+        passes.anticipate(instrument_moments)
     at = passes.run(linearize, x)
     white, valid_weight = first_white(recipe, passes)
     if recipe.is_root and not recipe.two_stage:

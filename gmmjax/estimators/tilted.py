@@ -10,7 +10,7 @@ from gmmjax.base.arrays import Array, epsilon
 from gmmjax.base.drivers import choose
 from gmmjax.base.linalg import times, whiten
 from gmmjax.moments.kernel import Kernel
-from gmmjax.moments.reductions import inner
+from gmmjax.moments.reductions import symmetric_inner
 
 _MAX_STEPS = 100
 
@@ -65,7 +65,7 @@ class Dual:
         def at(multiplier: Array) -> _Newton:
             index = multiplier @ rows
             value, slope, bend = self._terms(index)
-            white, regular = whiten(inner(rows * bend, rows))
+            white, regular = whiten(symmetric_inner(rows * bend, rows))
             score = times(white, -(rows @ slope))
             # If λ'gᵢ ≤ 0 for every i, a hyperplane separates zero from the moments.
             index = index * counts
@@ -107,7 +107,7 @@ class Dual:
     def curvature(self, x: Array, multiplier: Array) -> Array:
         """The Hessian in θ of the objective, as λ follows θ."""
         rows = self._rows(x)
-        white, _ = whiten(inner(rows * self._terms(multiplier @ rows)[2], rows))
+        white, _ = whiten(symmetric_inner(rows * self._terms(multiplier @ rows)[2], rows))
         direct, cross = jax.jacfwd(jax.grad(self.objective, (0, 1)))(x, multiplier)
         through = times(white, cross)
         return jnp.asarray(direct + times(through.T, through) / 2)
@@ -117,4 +117,6 @@ class Dual:
         slope = self._terms(multiplier @ rows)[1]
         probabilities = slope / jnp.sum(slope)
         jacobian = self.kernel.recounted(probabilities).linearize(x)[1]
-        return Tilt(probabilities, jacobian, inner(rows * probabilities, rows), jnp.sum(slope))
+        return Tilt(
+            probabilities, jacobian, symmetric_inner(rows * probabilities, rows), jnp.sum(slope)
+        )

@@ -6,20 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import narwhals.stable.v2 as nw
 import numpy as np
-from narwhals import dependencies
 
 from gmmjax.base.arrays import working_dtype
 from gmmjax.base.errors import InputError
-
-
-def is_pandas(value: Any) -> bool:
-    return not isinstance(value, nw.Series) and (
-        dependencies.is_pandas_series(value)
-        or dependencies.is_pandas_dataframe(value)
-        or dependencies.is_pandas_index(value)
-    )
+from gmmjax.inputs.frames import is_pandas, narwhals
 
 
 def to_numpy(column: Any) -> np.ndarray:
@@ -31,12 +22,12 @@ def to_numpy(column: Any) -> np.ndarray:
         array = np.array(column, dtype=object)
         plain = all(isinstance(item, numbers.Real | np.bool_) for item in array.flat)
         return np.array(column) if plain else array
-    if isinstance(column, np.ndarray | jax.Array | np.generic):
+    if isinstance(column, np.ndarray | jax.Array | np.generic | float | int):
         return np.asarray(column)
     if is_pandas(column):
         array = np.asarray(column.to_numpy())
         return np.where(np.asarray(column.isna()), None, array) if array.dtype == object else array  # type: ignore[call-overload]
-    wrapped = nw.from_native(column, allow_series=True, pass_through=True)
+    wrapped = narwhals().from_native(column, allow_series=True, pass_through=True)
     array = np.asarray(wrapped.to_numpy() if hasattr(wrapped, "to_numpy") else column)
     if array.dtype == object and array.ndim == 1 and len(array):
         shapes = {item.shape if isinstance(item, np.ndarray) else None for item in array}

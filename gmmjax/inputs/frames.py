@@ -1,13 +1,29 @@
 """Data frames of any library as named columns, and back."""
 
+import sys
 from collections.abc import Hashable, Mapping
-from typing import Any
+from types import ModuleType
 
-import narwhals.stable.v2 as nw
+import jax
 import numpy as np
-from narwhals import dependencies
 
+from gmmjax.base.arrays import Tree
 from gmmjax.base.errors import InputError
+
+_NO_FRAMES = (dict, list, tuple, np.ndarray, np.generic, jax.Array, float, int)
+
+
+def narwhals() -> ModuleType:
+    """Imported on use: a script with plain arrays need not wait for it."""
+    import narwhals.stable.v2
+
+    return narwhals.stable.v2
+
+
+def is_pandas(value: object, *kinds: str) -> bool:
+    """Whether it is one of these pandas classes: by default a series, a frame or an index."""
+    pandas, kinds = sys.modules.get("pandas"), kinds or ("Series", "DataFrame", "Index")
+    return pandas is not None and isinstance(value, tuple(getattr(pandas, kind) for kind in kinds))
 
 
 class Repeated:
@@ -17,19 +33,22 @@ class Repeated:
         self.shape = (rows,)
 
 
-def frame_columns(data: Any) -> dict[Hashable, Any] | None:
+def frame_columns(data: Tree) -> dict[Hashable, Tree] | None:
     """The columns of a frame or a record array by name; None for anything else."""
     if isinstance(data, np.ndarray) and data.dtype.names:
         return {name: data[name] for name in data.dtype.names}
-    if dependencies.is_pandas_dataframe(data):
+    if is_pandas(data, "DataFrame"):
         # Not through narwhals, which refuses a whole frame for one repeated name.
-        columns: dict[Hashable, Any] = {}
+        columns: dict[Hashable, Tree] = {}
         for name, column in data.items():
             columns[name] = Repeated(len(data)) if name in columns else column
         for level, name in enumerate(data.index.names):
             if name is not None and name not in columns:
                 columns[name] = data.index.get_level_values(level)
         return columns
+    if isinstance(data, _NO_FRAMES):
+        return None
+    nw = narwhals()
     frame = nw.from_native(data, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
         raise InputError("The data are a lazy frame. Call .collect() or .compute() on it first.")
@@ -38,14 +57,16 @@ def frame_columns(data: Any) -> dict[Hashable, Any] | None:
     return None
 
 
-def require_single(name: Hashable, column: Any) -> None:
+def require_single(name: Hashable, column: Tree) -> None:
     if isinstance(column, Repeated):
         raise InputError(f"Several columns are named {name!r}. Rename or drop all but one.")
 
 
-def with_lagged(data: Any, rows: np.ndarray, lagged: Mapping[str, tuple[Any, np.ndarray]]) -> Any:
+def with_lagged(
+    data: Tree, rows: np.ndarray, lagged: Mapping[str, tuple[Tree, np.ndarray]]
+) -> Tree:
     """The frame's `rows`, with each new column taken from (source column, source rows)."""
-    if dependencies.is_pandas_dataframe(data):
+    if is_pandas(data, "DataFrame"):
         columns = frame_columns(data) or {}
         new = {name: columns[source].array[back] for name, (source, back) in lagged.items()}
         return data.iloc[rows].assign(**new)
@@ -53,6 +74,6 @@ def with_lagged(data: Any, rows: np.ndarray, lagged: Mapping[str, tuple[Any, np.
         parts = {name: data[name][rows] for name in data.dtype.names or ()}
         parts |= {name: data[source][back] for name, (source, back) in lagged.items()}
         return np.rec.fromarrays(list(parts.values()), names=list(parts))  # type: ignore[call-overload]
-    frame = nw.from_native(data, eager_only=True)
+    frame = narwhals().from_native(data, eager_only=True)
     added = (frame.get_column(source)[back].alias(name) for name, (source, back) in lagged.items())
     return frame[rows].with_columns(*added).to_native()

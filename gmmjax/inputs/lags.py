@@ -7,8 +7,8 @@ import numpy as np
 
 from gmmjax.base.arrays import is_traced
 from gmmjax.base.errors import InputError, require_count, unknown_name
-from gmmjax.inputs.columns import is_pandas, to_codes, to_numpy
-from gmmjax.inputs.frames import frame_columns, require_single, with_lagged
+from gmmjax.inputs.columns import to_codes, to_numpy
+from gmmjax.inputs.frames import frame_columns, is_pandas, require_single, with_lagged
 from gmmjax.inputs.table import Table
 
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from narwhals import dependencies
 
 from gmmjax.base.arrays import Tree, array_module, is_traced, working_dtype
 from gmmjax.base.errors import InputError, listing, unknown_name
+from gmmjax.inputs.frames import is_pandas
 
 
 def path_name(path: Sequence[Any]) -> str:
@@ -41,7 +41,7 @@ def _is_vector(node: Any) -> bool:
 
 def as_parameters(tree: Tree, what: str = "start") -> Tree:
     """The tree with float arrays for leaves. A plain list of numbers is one vector."""
-    if dependencies.is_pandas_series(tree) and all(isinstance(key, str) for key in tree.index):
+    if is_pandas(tree, "Series") and all(isinstance(key, str) for key in tree.index):
         tree = tree.to_dict()
 
     def convert(leaf: Any) -> Any:

@@ -10,8 +10,8 @@ import numpy as np
 
 from gmmjax.base.arrays import Tree, working_dtype
 from gmmjax.base.errors import InputError, unknown_name
-from gmmjax.inputs.columns import is_pandas, to_numbers, to_numpy
-from gmmjax.inputs.frames import frame_columns, require_single
+from gmmjax.inputs.columns import to_numbers, to_numpy
+from gmmjax.inputs.frames import frame_columns, is_pandas, require_single
 from gmmjax.inputs.parameters import path_name
 
 

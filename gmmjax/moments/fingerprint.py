@@ -4,6 +4,7 @@ Compiled code is shared on this evidence alone. Whatever cannot be looked into, 
 equals nothing else.
 """
 
+import sys
 import threading
 import weakref
 from collections.abc import Hashable, Mapping
@@ -13,7 +14,7 @@ import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.arrays import Array, is_traced
+from gmmjax.base.arrays import Array, is_key, is_traced
 from gmmjax.moments.graph import Graph, bind
 
 # Passes take derivatives up to this order.
@@ -61,14 +62,20 @@ def _of(value: object, orders: int) -> Hashable:
         return tuple((key, _of(item, orders)) for key, item in value.items())
     if isinstance(value, int | float | complex) or hasattr(value, "__array__"):
         return _of_array(value)  # type: ignore[arg-type]
-    return value if isinstance(value, Hashable) and not callable(value) else object()
+    known = not callable(value) or _belongs_to_jax(value)
+    return value if known and isinstance(value, Hashable) else object()
+
+
+def _belongs_to_jax(function: object) -> bool:
+    """Whether it is one of JAX's top-level functions, which close over nothing of the user's."""
+    module, name = (getattr(function, part, "") for part in ("__module__", "__name__"))
+    return str(module).startswith("jax.") and getattr(sys.modules[module], name, None) is function
 
 
 def _of_array(value: Array) -> Hashable:
     kind = getattr(value, "dtype", None)
-    is_key = kind is not None and jax.dtypes.issubdtype(kind, jax.dtypes.prng_key)
     with jax.ensure_compile_time_eval():
-        array = np.asarray(jax.random.key_data(value) if is_key else value)
+        array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
     return kind, array.dtype, array.shape, array.tobytes()
 
 

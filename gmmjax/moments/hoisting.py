@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from gmmjax.base.arrays import Array
+import jax
+
+from gmmjax.base.arrays import Array, is_key
 from gmmjax.moments.graph import Graph, Op, Values, needed_ops
 
 # Cheaper to redo than to read back from memory.
@@ -24,11 +26,26 @@ class Split:
     features: list[int]
 
     def share(self, inputs: Values) -> tuple[Array, ...]:
-        return tuple(self.graph.replay(self.once, inputs, self.shared))
+        return tuple(map(_raw, self.graph.replay(self.once, inputs, self.shared)))
 
     def prepare(self, shared: Sequence[Array], row: Values) -> list[Array]:
-        known = dict(zip(self.shared, shared, strict=True))
-        return self.graph.replay(self.for_row, {**known, **row}, self.features)
+        known = {**self.restored(self.shared, shared), **row}
+        return list(map(_raw, self.graph.replay(self.for_row, known, self.features)))
+
+    def restored(self, variables: Sequence[int], stored: Sequence[Array]) -> dict[int, Array]:
+        """What `share` or `prepare` gave, as values of the graph."""
+        kinds = (self.graph.types[var].dtype for var in variables)
+        return {
+            var: value
+            if value.dtype == kind or not is_key(self.graph.types[var])
+            else jax.random.wrap_key_data(value, dtype=kind)
+            for var, value, kind in zip(variables, stored, kinds, strict=True)
+        }
+
+
+def _raw(value: Array) -> Array:
+    """A random key is stored as its bits, which NumPy can hold."""
+    return jax.random.key_data(value) if is_key(value) else value
 
 
 def split(graph: Graph, theta: int, row_inputs: Sequence[int], row_budget: float) -> Split:

@@ -1,10 +1,10 @@
 """One sample's moments as functions of θ, in JAX. Arrays have their rows on the last axis."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeVar
 
-import chex
 import jax
 import jax.numpy as jnp
 
@@ -12,11 +12,12 @@ from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.linalg import identity
 from gmmjax.inputs.sample import Draw
 from gmmjax.moments.blocks import Block, in_blocks, scaled
-from gmmjax.moments.reductions import inner, row_sums
+from gmmjax.moments.reductions import inner, is_narrow, mirrored, rows_of, symmetric_inner
 
 T = TypeVar("T")
 # With more parameters than this, one reverse pass for each residual beats the forward passes.
 _FEW_PARAMETERS = 3
+_FEW_MOMENTS = 8
 
 
 class Formula(NamedTuple):
@@ -122,20 +123,20 @@ class Kernel:
 
     def mean(self, x: Array) -> Array:
         return (
-            self.total(lambda block: _sums(self.values(x, block), block)) / self.nobs - self.offset
+            self.total(lambda block: _sums([self.values(x, block)], block)) / self.nobs
+            - self.offset
         )
 
     def linearize(self, x: Array) -> tuple[Array, Array]:
         """ḡ (l,) and D (l, k) in one pass."""
 
         def sums(block: Block) -> Array:
-            if block.instruments is None:
-                total, slopes = _forward(lambda x: _sums(self.values(x, block), block), x)
+            if block.instruments is None and not is_narrow((1 + len(x)) * self.size):
+                total, slopes = _forward(lambda x: _sums([self.values(x, block)], block), x)
                 return jnp.vstack([total, slopes])
             return _sums(self._values_and_slopes(x, block), block).reshape(1 + len(x), -1)
 
         means = self.total(sums) / self.nobs
-        chex.assert_shape(means, (1 + len(x), self.size))
         return means[0] - self.offset, means[1:].T
 
     def curvature(self, x: Array, multiplier: Array) -> Array:
@@ -145,7 +146,7 @@ class Kernel:
 
         def of_block(block: Block) -> Array:
             z = block.instruments
-            loading = multiplier[:, None] if z is None else multiplier.reshape(-1, len(z)) @ z
+            loading = multiplier[:, None] if z is None else _combined(multiplier, z)
             loading = scaled(loading, block.weights, block.counts)
             if len(x) > _FEW_PARAMETERS:
                 return _forward(jax.grad(lambda x: jnp.sum(loading * self.values(x, block))), x)[1]
@@ -156,8 +157,7 @@ class Kernel:
 
             pairs = [(i, j) for i in places for j in places if i <= j]
             sums = inner([bend(*pair) for pair in pairs], loading.reshape(1, -1))[:, 0]
-            upper = dict(zip(pairs, sums, strict=True))
-            return jnp.array([[upper[min(i, j), max(i, j)] for j in places] for i in places])
+            return mirrored(sums, len(x))
 
         return self.total(of_block) / self.nobs
 
@@ -167,7 +167,7 @@ class Kernel:
         def gram(block: Block) -> Array:
             assert block.instruments is not None
             factors = [block.counts] + [block.weights] * weight_power
-            return inner(scaled(block.instruments, *factors), block.instruments)
+            return symmetric_inner(scaled(block.instruments, *factors), block.instruments)
 
         return self.total(gram) / self.nobs
 
@@ -177,31 +177,43 @@ class Kernel:
     def _over_rows(self, function: Callable[[Array, Tree], T], x: Array, block: Block) -> T:
         return jax.vmap(function, (None, -1), -1, axis_size=block.rows)(x, block.features)
 
-    def _values_and_slopes(self, x: Array, block: Block) -> Array:
-        """((1 + k)·m, n): the residuals above their derivatives, taken in the cheaper mode."""
-        assert block.instruments is not None
-        residuals = self.size // len(block.instruments)
+    def _values_and_slopes(self, x: Array, block: Block) -> list[Array]:
+        """The (m, n) values and their (k·m, n) derivatives, taken in the cheaper mode."""
+        residuals = self.size // (1 if block.instruments is None else len(block.instruments))
 
         def of_row(x: Array, features: Tree) -> tuple[Array, Array]:
             value, pull_back = jax.vjp(lambda x: self._of_features(x, features), x)
             return value, jax.vmap(pull_back, out_axes=1)(jnp.eye(len(value)))[0]
 
-        if len(x) <= max(_FEW_PARAMETERS, residuals):
+        if not self.formula.per_row or len(x) <= max(_FEW_PARAMETERS, residuals):
             values, slopes = _forward(lambda x: self.values(x, block), x)
         else:
             values, slopes = self._over_rows(of_row, x, block)
-        return jnp.concatenate([values, slopes.reshape(-1, block.rows)])
+        return [values, slopes.reshape(-1, block.rows)]
 
 
 def _given(x: Array, theta: Array, shared: Sequence[Array], rows: Array) -> Array:
     return rows
 
 
-def _sums(values: Array, block: Block) -> Array:
-    values = values * (block.weights * block.counts)
-    if block.instruments is None:
-        return row_sums(values)
-    return inner(values, block.instruments).ravel()
+def _sums(matrices: Sequence[Array], block: Block) -> Array:
+    """The weighted sum of each row of the matrices, times each instrument if there are any."""
+    mass, z = block.weights * block.counts, block.instruments
+    if not is_narrow(sum(map(len, matrices)) * (1 if z is None else len(z))):
+        values = jnp.concatenate(matrices)
+        return values @ mass if z is None else inner(values * mass, z).ravel()
+    rows = [row for matrix in matrices for row in rows_of(matrix)]
+    return (
+        inner(rows, mass[None]) if z is None else inner([row * mass for row in rows], z)
+    ).ravel()
+
+
+def _combined(multiplier: Array, z: Array) -> Array:
+    """(m, n): for each residual, its multipliers times the instruments."""
+    loadings = multiplier.reshape(-1, len(z))
+    if multiplier.size > _FEW_MOMENTS:
+        return loadings @ z
+    return functools.reduce(jnp.add, (loadings[:, j : j + 1] * z[j] for j in range(len(z))))
 
 
 def _along(function: Callable[[Array], Array], direction: Array) -> Callable[[Array], Array]:

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import jax
 
-from gmmjax.base.arrays import Array, Tree
-from gmmjax.base.compilation import abstract
+from gmmjax.base.arrays import Array, Tree, in_working_precision
+from gmmjax.base.compilation import abstract, run_once
 from gmmjax.moments.fingerprint import fingerprint
 from gmmjax.moments.graph import Graph, flatten, needed_ops
 
@@ -63,6 +63,17 @@ class Recording:
         known.update(zip(graph.closed_over, self.constants, strict=True))
         outputs = [graph.outputs[place] for place in wanted]
         return graph.replay(needed_ops(graph.ops, outputs, effects=True), known, outputs)
+
+    def evaluated(self, wanted: tuple[int, ...], *inputs: Tree, numbers: float) -> list[Array]:
+        """The same from concrete inputs, as one program, or as none if there is no work."""
+        graph = self.trace.graph
+        if not needed_ops(graph.ops, (graph.outputs[place] for place in wanted), effects=True):
+            return jax.tree.map(in_working_precision, self.leaves(wanted, *inputs))
+
+        def some(recording: Recording, *inputs: Tree) -> list[Array]:
+            return recording.leaves(wanted, *inputs)
+
+        return run_once(("leaves", wanted), some, self, *inputs, numbers=numbers)
 
     def depends_on(self, inputs: slice) -> list[bool]:
         """For each leaf of the result, whether any of these leaves of the inputs reaches it."""

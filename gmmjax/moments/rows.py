@@ -12,6 +12,7 @@ from gmmjax.base.arrays import Array, array_module, filled, where
 from gmmjax.base.compilation import run_once
 from gmmjax.inputs.sample import Columns, Observations, Sample
 from gmmjax.moments.program import Program
+from gmmjax.moments.reductions import total
 
 _FINEST_PADDING = 32
 
@@ -39,7 +40,7 @@ def usable_rows(program: Program, sample: Sample, theta: Array) -> Usable:
             valid = valid & present.any()
         counts = present.astype(theta.dtype)
         weights = counts if weights is None else where(present, weights, 0)
-        weights = weights * (counts.sum() / weights.sum())
+        weights = weights * (total(counts) / total(weights))
     if sample.draw is not None:
         counts = counts * sample.draw.counts
     return Usable(columns, weights, counts, valid)
@@ -55,7 +56,7 @@ def _screen(observations: Observations, program: Program) -> tuple[Array | None,
     known = [column >= 0 if program.coded_labels else xp.isfinite(column) for column in labels]
     if weights is None and not program.drop_missing:
         # A sum is finite if its terms are, short of sizes that no moment could square.
-        sound = xp.isfinite(sum(column.sum() for column in columns.values()))
+        sound = xp.isfinite(sum(map(total, columns.values())))
         return None, reduce(xp.logical_and, (mask.all() for mask in known), sound)
     numbers = [*columns.values(), *([] if weights is None else [weights])]
     complete = reduce(xp.logical_and, [*map(_finite_rows, numbers), *known])
@@ -105,13 +106,15 @@ def padded_rows(program: Program) -> int:
     return -(-program.rows // step) * step
 
 
-def pad(array: Array, rows: int, *, copies: bool) -> Array:
+def pad(array: Array, rows: int, *, copies: bool, axis: int = 0) -> Array:
     """To this many rows, with zeros or with copies of a real row: 0 × NaN would be NaN."""
-    if len(array) == rows:
+    xp, shape = array_module(array), list(array.shape)
+    shape[axis] = rows - shape[axis]
+    if not shape[axis]:
         return array
-    xp, shape = array_module(array), (rows - len(array), *array.shape[1:])
-    more = xp.broadcast_to(array[-1], shape) if copies else xp.zeros(shape, array.dtype)
-    return xp.concatenate([array, more])
+    last = array[-1:] if axis == 0 else array[..., -1:]
+    more = xp.broadcast_to(last, shape) if copies else xp.zeros(shape, array.dtype)
+    return xp.concatenate([array, more], axis)
 
 
 def _dense_codes(keys: Sequence[Array]) -> Array:

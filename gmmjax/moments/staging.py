@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import jax
 import jax.numpy as jnp
 
-from gmmjax.base.arrays import Array, Tree, filled, working_dtype
+from gmmjax.base.arrays import Array, Tree, filled, is_traced, working_dtype
 from gmmjax.base.compilation import run_once
 from gmmjax.inputs.sample import Columns, Sample
 from gmmjax.moments import modes
@@ -18,6 +18,7 @@ from gmmjax.moments.hoisting import Split
 from gmmjax.moments.holding import hold
 from gmmjax.moments.kernel import Dependence, Formula, Kernel
 from gmmjax.moments.program import Program
+from gmmjax.moments.reductions import total
 from gmmjax.moments.rows import Usable, cluster_codes, pad
 
 # A graph of more operations than this takes longer to differentiate twice than k times to run.
@@ -48,7 +49,7 @@ class _AtTheta:
 
     def _flat(self, x: Array, theta: Array, *arrays: Array) -> Array:
         (graph, twin), split = self.held, self.split
-        known = dict(zip([*split.shared, *split.features], arrays, strict=True))
+        known = split.restored([*split.shared, *split.features], arrays)
         known[split.theta] = x
         if twin is not None:
             known |= {twin: theta, split.theta: jnp.asarray(theta).at[jnp.array(self.free)].set(x)}
@@ -140,10 +141,12 @@ def stage(
 
     def hoist(constants: Sample, columns: Columns) -> Tree:
         shared = shared_values(program, constants, columns)
-        return shared, *rows_last(program, constants, shared, columns)
+        by_row = rows_last(program, constants, shared, columns)
+        return shared, *jax.tree.map(partial(pad, rows=rows, copies=True, axis=-1), by_row)
 
     columns = {leaf: usable.columns[leaf] for leaf in program.moment_leaves}
-    if program.per_row:
+    if program.per_row and not is_traced(columns):
+        # Padded first, samples of many lengths share this program too.
         columns = {leaf: pad(column, rows, copies=True) for leaf, column in columns.items()}
     inputs = constants_of(program, sample), columns
     shared, features, instruments = run_once(
@@ -155,7 +158,7 @@ def stage(
         theta,
         shared,
         Block(features, instruments, weights, counts),
-        usable.counts.sum(),
+        total(usable.counts),
         offset_of(program, sample),
         dependence_of(program, sample, rows),
     )

@@ -15,14 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.base.arrays import Array, Shape, Tree, working_dtype
-from gmmjax.base.compilation import ONE_CORE, abstract, executable
+from gmmjax.base.compilation import ONE_CORE, abstract, compile_ahead, executable
 from gmmjax.base.memory import aligned_empty, power_of_two
 from gmmjax.moments.kernel import Dependence, Formula, Kernel
 from gmmjax.passes.protocol import Passes, Settings, needed_by
 
 T = TypeVar("T")
 # Enough lanes to spread the cost of each NumPy call, in little enough memory for every thread.
-_MOST_LANES, _STACK_BYTES = 512, 1 << 25
+_MOST_LANES, _STACK_BYTES = 1024, 1 << 26
+_BULKY = 1 << 14
 
 
 def size_in_bytes(tree: Tree) -> int:
@@ -40,13 +41,29 @@ def capacity_for(kernel: Kernel) -> int:
 
 
 def lane_of(stacks: Tree, lane: Array) -> Tree:
-    """One entry of each stack. A stack of one is common to all lanes."""
+    """One entry of each stack."""
+    return jax.tree.map(partial(_entry, lane), stacks)
 
-    def entry(stack: Array) -> Array:
-        place = 0 if len(stack) == 1 else lane
-        return jax.lax.dynamic_index_in_dim(stack, place, 0, False, allow_negative_indices=False)
 
-    return jax.tree.map(entry, stacks)
+def _entry(lane: Array, stack: Array) -> Array:
+    place = 0 if len(stack) == 1 else lane
+    return jax.lax.dynamic_index_in_dim(stack, place, 0, False, allow_negative_indices=False)
+
+
+def is_bulky(leaf: Array) -> bool:
+    return leaf.size > _BULKY
+
+
+def held_once(leaf: Array, capacity: int) -> Array:
+    """A stack whose first entry serves every lane. The other places take no memory.
+
+    It has their shape all the same, unless it is bulky, so that one program reads any stack.
+    """
+    if is_bulky(leaf):
+        return leaf[None]
+    stack = aligned_empty((capacity, *leaf.shape), leaf.dtype)
+    stack[0] = leaf
+    return stack
 
 
 def fill_lanes(function: Callable[[Array], Tree], count: Array, stacks: Tree) -> Tree:
@@ -70,6 +87,17 @@ class _Packing(NamedTuple):
     structure: jax.tree_util.PyTreeDef
     leaves: tuple[tuple[Shape, np.dtype], ...]
 
+    @classmethod
+    def of_lanes(cls, arrays: Tree) -> "_Packing":
+        leaves, structure = jax.tree.flatten(arrays)
+        canonical = jax.dtypes.canonicalize_dtype
+        kinds = (canonical(float if a.dtype.kind == "f" else a.dtype) for a in leaves)
+        return cls(structure, tuple(zip((a.shape[:-1] for a in leaves), kinds, strict=True)))
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape, _ in self.leaves)
+
     def unpack(self, packed: Array) -> Tree:
         leaves, first = [], 0
         for shape, dtype in self.leaves:
@@ -92,49 +120,57 @@ def _over_lanes(
     settings: Settings,
     packing: _Packing,
     kernels: Kernel,
+    strides: Array,
     rows: Array,
 ) -> _Packed:
-    """Each row holds the number of rows in use, a place in the stack, and the pass's arguments."""
+    """A row holds the number of rows in use, a place in the stack, and the pass's arguments."""
     found: list[_Packing] = []
 
     @jax.jit
-    def one(kernels: Kernel, row: Array) -> Array:
-        kernel = lane_of(kernels, row[1].astype(np.int32))
+    def one(kernels: Kernel, strides: Array, row: Array) -> Array:
+        stacks, structure = jax.tree.flatten(kernels)
+        places = jnp.unstack(strides * row[1].astype(np.int32))
+        kernel = jax.tree.unflatten(structure, map(_entry, places, stacks))
         leaves, structure = jax.tree.flatten(function(kernel, *packing.unpack(row[2:]), **settings))
         found.append(_Packing(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)))
         return jnp.concatenate([leaf.ravel().astype(rows.dtype) for leaf in leaves])
 
-    width = one.eval_shape(kernels, abstract(rows, skip=1)).size
+    width = one.eval_shape(kernels, strides, abstract(rows, skip=1)).size
 
     def of_lane(lane: Array) -> Array:
-        return one(kernels, lane_of(rows, lane))
+        return one(kernels, strides, lane_of(rows, lane))
 
     results = jnp.zeros((len(rows), width), rows.dtype)
     return _Packed(fill_lanes(of_lane, rows[0, 0].astype(np.int32), results), found[0])
 
 
 class Stack:
-    """Staged samples on one device, each leaf with a leading axis of `capacity` or of one."""
+    """Staged samples on one device."""
 
     def __init__(
-        self, kernels: Kernel, capacity: int, device: jax.Device, check: Callable[[], object] = bool
+        self,
+        kernels: Kernel,
+        varies: Kernel,
+        capacity: int,
+        device: jax.Device,
+        check: Callable[[], object] = bool,
     ) -> None:
-        """`check` is called before each pass, and may raise to end the work."""
-        self.kernels, self.capacity, self.device, self._check = kernels, capacity, device, check
+        """`varies` says of each leaf whether lanes have their own, or it is held once.
+
+        `check` is called before each pass, and may raise to end the work.
+        """
+        self.kernels, self.capacity, self.device = kernels, capacity, device
+        self._varies, self._check = varies, check
         self._programs: dict[Hashable, Callable[[np.ndarray], _Packed]] = {}
 
     @classmethod
     def holding(cls, kernel: Kernel, device: jax.Device) -> "Stack":
-        """One sample, in the first place. The other places take no memory until they are written."""
+        """One sample."""
         capacity = capacity_for(kernel)
-
-        def stacked(leaf: np.ndarray) -> np.ndarray:
-            common = leaf is kernel.dependence.omega and kernel.formula.per_row
-            stack = aligned_empty((1 if common else capacity, *leaf.shape), leaf.dtype)
-            stack[0] = leaf
-            return stack
-
-        return cls(jax.device_put(jax.tree.map(stacked, kernel), device), capacity, device)
+        kernels = jax.device_put(
+            jax.tree.map(partial(held_once, capacity=capacity), kernel), device
+        )
+        return cls(kernels, jax.tree.map(lambda _: False, kernel), capacity, device)
 
     def run(
         self,
@@ -145,30 +181,39 @@ class Stack:
         settings: Settings,
     ) -> T:
         self._check()
-        leaves, structure = jax.tree.flatten(arrays)
-        dtype, count = working_dtype(), len(places)
-        kinds = (dtype if leaf.dtype.kind == "f" else leaf.dtype for leaf in leaves)
-        kinds = map(jax.dtypes.canonicalize_dtype, kinds)  # type: ignore[assignment]
-        packing = _Packing(
-            structure, tuple(zip((a.shape[:-1] for a in leaves), kinds, strict=True))
-        )
-
-        flat = [leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves]
-        rows = aligned_empty((self.capacity, 2 + sum(map(len, flat))), dtype)
+        packing, count = _Packing.of_lanes(arrays), len(places)
+        rows = aligned_empty((self.capacity, 2 + packing.size), working_dtype())
         columns, first = rows[:count].T, 2
         columns[0], columns[1] = count, places
-        for leaf in flat:
-            columns[first : first + len(leaf)] = leaf
-            first += len(leaf)
+        for leaf in jax.tree.leaves(arrays):
+            flat = leaf.reshape(-1, leaf.shape[-1])
+            columns[first : first + len(flat)] = flat
+            first += len(flat)
 
-        key = ("lanes", function, packing, *settings.items())
-        if (formula, key) not in self._programs:
-            kernels = needed_by(settings, self.kernels, formula)
-            body = partial(_over_lanes, function, settings, packing)
-            program = executable(key, body, (kernels, rows), ONE_CORE, self.device)
-            self._programs[formula, key] = partial(program, kernels)
-        found = self._programs[formula, key](rows)
+        known = (formula, function, packing, *settings.items())
+        if known not in self._programs:
+            key, body, inputs = self._request(formula, function, packing, settings)
+            program = executable(key, body, inputs, ONE_CORE, self.device)
+            self._programs[known] = partial(
+                program, inputs[0], jax.device_put(inputs[1], self.device)
+            )
+        found = self._programs[known](rows)
         return found.packing.unpack(np.asarray(found.rows)[:count].T.copy())
+
+    def anticipate(
+        self, formula: Formula, function: Callable[..., T], arrays: Tree, settings: Settings
+    ) -> None:
+        request = self._request(formula, function, _Packing.of_lanes(arrays), settings)
+        compile_ahead(*request, ONE_CORE, self.device)
+
+    def _request(
+        self, formula: Formula, function: Callable[..., T], packing: _Packing, settings: Settings
+    ) -> tuple[Hashable, Callable[..., _Packed], tuple[Tree, ...]]:
+        kernels, varies = (needed_by(settings, k, formula) for k in (self.kernels, self._varies))
+        strides = np.array(jax.tree.leaves(varies), np.int32)
+        rows = jax.ShapeDtypeStruct((self.capacity, 2 + packing.size), working_dtype())
+        key = ("lanes", function, packing, *settings.items())
+        return key, partial(_over_lanes, function, settings, packing), (kernels, strides, rows)
 
 
 @jax.tree_util.register_dataclass
@@ -186,6 +231,9 @@ class Lanes(Passes):
 
     def run(self, function: Callable[..., T], *arrays: Tree, **settings: Hashable) -> T:
         return self.stack.run(self.formula, self.places, function, arrays, settings)
+
+    def anticipate(self, function: Callable[..., T], *arrays: Tree, **settings: Hashable) -> None:
+        self.stack.anticipate(self.formula, function, arrays, settings)
 
     def under(self, formula: Formula) -> "Lanes":
         return replace(self, formula=formula)

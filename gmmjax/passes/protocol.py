@@ -1,10 +1,12 @@
 """How the algebra reaches the data."""
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TypeVar
 
 import jax
+from jax.custom_batching import sequential_vmap
 
 from gmmjax.base.arrays import Array, Shape, Tree
 from gmmjax.inputs.sample import Sample
@@ -54,6 +56,9 @@ class Passes:
         """The pass for each lane. Arrays go in and come out with their lanes last."""
         raise NotImplementedError
 
+    def anticipate(self, function: Callable[..., T], *arrays: Tree, **settings: Hashable) -> None:
+        """Hear that this pass will soon run, so that it may be compiled beside the others."""
+
     def under(self, formula: Formula) -> "Passes":
         """The same data, for another choice of the free parameters."""
         raise NotImplementedError
@@ -82,6 +87,8 @@ class Inline(Passes):
     kernel: Kernel
     valid: Array
     weight: Array | None = None
+    # Under vmap on a CPU, lanes are quicker one at a time, each with its data in the cache.
+    in_turn: bool = field(default=False, metadata={"static": True})
 
     @classmethod
     def of(
@@ -96,7 +103,8 @@ class Inline(Passes):
     nobs = property(lambda self: self.kernel.nobs)  # type: ignore[assignment]
 
     def run(self, function: Callable[..., T], *arrays: Tree, **settings: Hashable) -> T:
-        return function(self.kernel, *arrays, **settings)
+        bound = partial(function, **settings)
+        return (sequential_vmap(bound) if self.in_turn else bound)(self.kernel, *arrays)
 
     def under(self, formula: Formula) -> "Inline":
         return replace(self, kernel=replace(self.kernel, formula=formula))

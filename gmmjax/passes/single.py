@@ -74,6 +74,11 @@ class OneSample(Passes):
             return jax.tree.map(lambda leaf: leaf[..., 0], found)
         return self._run_alone(function, arrays, settings)
 
+    def anticipate(self, function: Callable[..., T], *arrays: Tree, **settings: Hashable) -> None:
+        if self._stack is not None:
+            arrays = jax.tree.map(lambda leaf: leaf[..., None], arrays)
+            self._stack.anticipate(self.formula, function, arrays, settings)
+
     def means(self, points: Array) -> Array:
         """ḡ at each column of a (k, points) matrix."""
         stack = self._stack
@@ -106,8 +111,7 @@ class OneSample(Passes):
     @cached_property
     def _stack(self) -> Stack | None:
         suitable = self._small and self._device.platform == "cpu"
-        plain = suitable and all(isinstance(leaf, np.ndarray) for leaf in self._kernel.shared)
-        return Stack.holding(self._kernel, self._device) if plain else None
+        return Stack.holding(self._kernel, self._device) if suitable else None
 
     @cached_property
     def _shards(self) -> Shards:

@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from gmmjax.base.arrays import Tree
+from gmmjax.base.arrays import Tree, is_key
 from gmmjax.base.errors import InputError
 from gmmjax.report import storage
 from gmmjax.runner.job import Arrays
@@ -26,8 +26,7 @@ _DATA = "data, start or args"
 def _digest(tree: Tree) -> str:
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
-        is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        array = np.ascontiguousarray(jax.random.key_data(leaf) if is_key else leaf)
+        array = np.ascontiguousarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
         digest.update(f"{array.dtype.str}{array.shape}".encode())
         digest.update(array.reshape(-1).view(np.uint8).data)
     return digest.hexdigest()

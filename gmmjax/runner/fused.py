@@ -1,6 +1,7 @@
 """Run a chunk with the fused driver: one program, in which lanes go side by side under vmap."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -18,7 +19,7 @@ class Fused:
     def __init__(self, traced: TracedJob) -> None:
         self.traced, self._items = traced, Buffers()
 
-    def program(self, lanes: int) -> Callable[..., list[Array]]:
+    def program(self, lanes: int, in_turn: bool) -> Callable[..., list[Array]]:
         """It walks through the first `active` groups of lanes, so any number compiles once."""
         pipeline, work = self.traced.pipeline, self.traced.job.work
         outputs = jax.tree.leaves(self.traced.blank)
@@ -33,7 +34,9 @@ class Fused:
         ) -> list[Array]:
             def one(inputs: Tree) -> list[Array]:
                 inputs = jax.tree.map(partial(flipped, lead=0), inputs)
-                arrays, fit = work(pipeline, setup(shared, *inputs), hurry)
+                arrays, fit = work(
+                    pipeline, replace(setup(shared, *inputs), in_turn=in_turn), hurry
+                )
                 if statistic is not None:
                     arrays["statistics"] = statistic(shared, *inputs, fit)
                 return jax.tree.leaves(arrays)
@@ -58,7 +61,9 @@ class Fused:
         count = len(chunk[0])
         # Spare lanes repeat a real replication, so that they never hold the others up.
         staged = jax.device_put(self._items.holding(chunk, width + -width % lanes, lanes), device)
-        inputs = (*resident[:3], staged, np.int32(-(-count // lanes)), np.bool_(hurry))
+        inputs = (*resident, staged, np.int32(-(-count // lanes)), np.bool_(hurry))
         key = ("fused", self.traced.pipeline, self.traced.job.work, lanes)
-        found = executable(key, self.program(lanes), inputs, ONE_CORE, device)(*inputs)
+        found = executable(
+            key, self.program(lanes, device.platform == "cpu"), inputs, ONE_CORE, device
+        )(*inputs)
         return [np.asarray(leaf)[:count] for leaf in found]

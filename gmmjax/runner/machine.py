@@ -64,7 +64,7 @@ class Machine:
         parts = []
         for few in np.array_split(indices.astype(np.int32), -(-len(indices) // width)):
             chunk = few, jax.tree.map(lambda stack, few=few: stack[few], self.job.stack)
-            parts.append(self.stepped.run(self._resident(device), device, width, chunk, nudge))
+            parts.append(self._step(device, width, chunk, nudge))
         return [np.concatenate(leaves) for leaves in zip(*parts, strict=True)]
 
     def _in_calls(self, chunk: Tree, *, hurry: bool, most: int | None) -> Leaves:
@@ -93,15 +93,20 @@ class Machine:
         if not hasattr(self._thread, "device"):
             self._thread.device = self.devices[next(self._turns) % len(self.devices)]
         device = self._thread.device
-        resident = self._resident(device)
-        if schedule.fused:
-            return self.fused.run(resident, device, schedule.chunk, schedule.lanes, chunk, hurry)
-        return self.stepped.run(resident, device, schedule.lanes, chunk)
+        if not schedule.fused:
+            return self._step(device, schedule.lanes, chunk)
+        return self.fused.run(
+            self._resident(device), device, schedule.chunk, schedule.lanes, chunk, hurry
+        )
+
+    def _step(
+        self, device: jax.Device, width: int, chunk: Tree, nudge: Callable[[Fit], Fit] | None = None
+    ) -> Leaves:
+        common = self._placed.get("common", lambda: self.stepped.common(device))
+        return self.stepped.run(self._resident(device), common, device, width, chunk, nudge)
 
     def _resident(self, device: jax.Device) -> Tree:
-        def place() -> Tree:
-            common = self._placed.get("common", self.stepped.common)
-            arrays = self.traced.setup, self.traced.statistic, self.job.shared, common
-            return jax.device_put(jax.tree.map(aligned, arrays), device)
-
-        return self._placed.get(device, place)
+        arrays = self.traced.setup, self.traced.statistic, self.job.shared
+        return self._placed.get(
+            device, lambda: jax.device_put(jax.tree.map(aligned, arrays), device)
+        )

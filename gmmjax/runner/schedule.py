@@ -11,14 +11,13 @@ import jax
 from gmmjax.base.memory import core_count, memory_limit, power_of_two
 
 _CPU_LANES = 32
-_CPU_CACHE_BYTES = 1 << 20
-_GROUPS_IN_A_CHUNK = 8
+_CPU_CACHE_BYTES = 1 << 21
+_GROUPS_IN_A_CHUNK = 16
 _WIDEST = 1 << 16
 # A stepped chunk touches about this many numbers in a pass, so that progress shows often.
 _CHUNK_NUMBERS, _LEAST_CHUNK = 1 << 24, 32
-# NumPy holds Python's lock for about a quarter of a small fit, and fusing takes seconds to
-# compile. So it pays only from this many cores and replications.
-_MANY_CORES, _LONG_RUN = 8, 1 << 19
+# Fusing takes some seconds to compile, and then saves some tens of microseconds on a small fit.
+_LONG_RUN = 1 << 17
 # A replication holds about this many copies of its largest array at once.
 LIVE_COPIES = 8
 
@@ -60,7 +59,7 @@ def stepped(work: Work, devices: Sequence[jax.Device]) -> Schedule:
 
 
 def narrow(work: Work, devices: Sequence[jax.Device]) -> Schedule:
-    """For a long run on many cores: fused lanes that stay in the cache together."""
+    """For a long run on a CPU: fused lanes that stay in the cache together."""
     lanes = min(power_of_two(_CPU_CACHE_BYTES / work.footprint), _CPU_LANES)
     return Schedule(
         True, lanes, lanes * _GROUPS_IN_A_CHUNK, _threads(work.footprint * lanes, devices)
@@ -76,8 +75,8 @@ def wide(work: Work, devices: Sequence[jax.Device]) -> Schedule:
 
 
 def choose_schedule(work: Work, devices: Sequence[jax.Device], chunk_size: int | None) -> Schedule:
-    small_fits = work.footprint * _CPU_LANES <= 4 * _CPU_CACHE_BYTES
-    fusing_pays = small_fits and core_count() >= _MANY_CORES and work.size >= _LONG_RUN
+    small_fits = work.footprint * _CPU_LANES <= 2 * _CPU_CACHE_BYTES
+    fusing_pays = small_fits and work.size >= _LONG_RUN
     kind = wide if devices[0].platform != "cpu" else narrow if fusing_pays else stepped
     schedule = kind(work, devices)
     if chunk_size is None:
