@@ -4,6 +4,8 @@
 """
 
 import compileall
+import json
+import os
 import subprocess
 import sys
 from collections.abc import Callable
@@ -18,7 +20,7 @@ import optax
 
 import gmmjax as gj
 from benchmarks import peers, workloads
-from benchmarks.timing import as_rows, in_turns, main, require_agreement, target
+from benchmarks.timing import as_rows, duration, in_turns, main, require_agreement, target
 from benchmarks.workloads import START, TRUTH, Data, pick, pricing_error
 
 EULER = gj.Instrumented(pricing_error, "z")
@@ -49,7 +51,7 @@ def euler() -> None:
     require_agreement("statsmodels", as_rows(ours.answer), found["statsmodels"].answer, 0.1)
     if limit:
         require_agreement("C", as_rows(ours.answer), found["C"].answer)
-        target("time over C's", ours.each / found["C"].each, most=6)
+        target("time over C's", ours.each / found["C"].each, most=2.5)
     target("times faster than SciPy", found["SciPy"].each / ours.each, least=8)
     target("times faster than statsmodels", found["statsmodels"].each / ours.each, least=60)
 
@@ -114,22 +116,51 @@ def large() -> None:
     require_agreement("SciPy", as_rows(ours.answer), scipy.answer)
     target("large fit, times faster than SciPy", scipy.each / ours.each, least=4)
     size = sum(column.nbytes for column in data.values())
-    target("extra memory over the data's size", ours.memory / size, most=2)
+    target("extra memory over the data's size", ours.memory / size, most=0.97)
 
 
-def cold_start() -> None:
-    # An installed package has its bytecode, as the peer's has.
+def _process(script: str, *arguments: str) -> str:
+    """The last line that a new process prints. It has no cache of compiled code."""
+    environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    command = [sys.executable, "-m", f"benchmarks.{script}", *arguments]
+    done = subprocess.run(command, capture_output=True, check=True, text=True, env=environment)
+    return done.stdout.splitlines()[-1]
+
+
+def _script(name: str, title: str, peer: str, most: float) -> tuple[np.ndarray, np.ndarray]:
+    contenders = {who: (partial(_process, name, who), 1) for who in ("gmmjax", peer)}
+    ours, theirs = in_turns(f"A whole process: {title}", contenders).values()
+    target(f"{name}, time over the peer's", ours.each / theirs.each, most=most)
+    return np.array(ours.answer.split(), float), np.array(theirs.answer.split(), float)
+
+
+def scripts() -> None:
+    # An installed package has its bytecode, as the peers have.
     compileall.compile_dir(Path(gj.__file__).parent, quiet=1)
-    script = Path(__file__).with_name("first_fit.py")
+    ours, theirs = _script("afternoon", "a fit, a test, 999 draws and 1,000 samples", "SciPy", 0.8)
+    # The last figure is the spread of the draws, which are not the same ones.
+    if not np.allclose(ours, theirs, rtol=np.array([1e-6, 1e-6, 1e-6, 1e-6, 0.1])):
+        sys.exit(f"The scripts disagree: {ours} and {theirs}.")
+    ours, theirs = _script("life_cycle", "a life-cycle model", "SciPy", 1.5)
+    require_agreement("SciPy", ours[None], theirs, 1e-3)
+    ours, theirs = _script("first_fit", "from import to the first summary", "statsmodels", 1)
+    require_agreement("statsmodels", ours[None], theirs, 0.1)
 
-    def process(program: str) -> np.ndarray:
-        done = subprocess.run([sys.executable, script, program], capture_output=True, check=True)
-        return np.array(done.stdout.splitlines()[-1].split(), float)
 
-    contenders = {name: (partial(process, name), 1) for name in ("gmmjax", "statsmodels")}
-    ours, theirs = in_turns("A new process, from import to the summary", contenders, 3).values()
-    require_agreement("statsmodels", ours.answer[None], theirs.answer, 0.1)
-    target("cold start, time over statsmodels'", ours.each / theirs.each, most=2)
+def variants() -> None:
+    runs = [json.loads(_process("variants")) for _ in range(3)]
+    seconds = {name: np.median([run[0][name] for run in runs]) for name in runs[0][0]}
+    print("\nFirst calls in a new process, one after another, on an Euler sample")
+    for name, value in seconds.items():
+        print(f"  {name:34}{duration(value):>12}")
+    first, *later, _ = seconds.values()
+    target("the slowest variant or test, over the first fit", max(later) / first, most=1)
+    target("programs compiled for 50 lengths of sample", runs[0][1], most=2)
+
+
+def one_core() -> None:
+    """SciPy and statsmodels fit small samples on one core, so compare there too."""
+    subprocess.run([sys.executable, "-m", "benchmarks.one_core"], check=True)
 
 
 def choices() -> None:
@@ -191,4 +222,4 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
-    main(euler, powers, resampling, large, cold_start, choices, growth)
+    main(scripts, variants, euler, one_core, powers, resampling, large, choices, growth)

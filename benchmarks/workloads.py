@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 Data = dict[str, np.ndarray]
@@ -32,6 +31,8 @@ def euler_samples(reps: int, n: int = 500, seed: int = 0, lags: int = 2) -> Data
 
 
 def exponential_error(theta: Any, obs: Any) -> Any:
+    import jax.numpy as jnp  # here, so that a peer's script does not wait for JAX
+
     return obs["y"] * jnp.exp(-obs["x"] @ theta) - 1
 
 
@@ -54,6 +55,8 @@ def production_error(theta: Any, obs: Any) -> Any:
 
 def leisure_error(theta: Any, obs: Any) -> Any:
     """An Euler equation in which leisure shifts marginal utility."""
+    import jax.numpy as jnp
+
     shift = jnp.exp(theta[2] * jnp.log(obs["leisure"] / obs["leisure_before"]))
     return theta[0] * (obs["spent"] / obs["spent_before"]) ** -theta[1] * shift * obs["ret"] - 1
 

@@ -1,18 +1,20 @@
 """The demo: estimate the Euler equation on US data, bootstrap it, and study it by simulation."""
 
 import time
-from typing import Any
+
+import jax
 
 import gmmjax as gj
+from gmmjax.base.arrays import Array, Tree
 
 TRUTH = {"beta": 0.97, "gamma": 2.0}
 
 
-def pricing_error(theta: Any, obs: Any) -> Any:
+def pricing_error(theta: Tree, obs: Tree) -> Array:
     return theta["beta"] * obs["growth"] ** -theta["gamma"] * obs["ret"] - 1
 
 
-def simulate(key: Any) -> Any:
+def simulate(key: jax.Array) -> Tree:
     return gj.add_lags(gj.models.lognormal_economy(key, TRUTH, n=500), ["growth", "ret"], lags=1)
 
 

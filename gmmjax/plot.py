@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from gmmjax.base.arrays import Tree
+from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.compilation import full_precision
 from gmmjax.base.errors import InputError, require_level, unknown_name
 from gmmjax.calls.call import Call
@@ -21,6 +22,9 @@ from gmmjax.report import figures
 from gmmjax.report.tables import percent
 from gmmjax.results.fit import Fit
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 __all__ = ["confidence_set", "criterion", "distribution", "moments", "power", "size"]
 
 
@@ -30,7 +34,7 @@ def _place(name: str, names: list[str]) -> int:
     return names.index(name)
 
 
-def _require_plane(grid: Any) -> None:
+def _require_plane(grid: object) -> None:
     if not isinstance(grid, Mapping) or len(grid) not in (1, 2):
         raise InputError("A plot takes a grid of one or two parameters, as {name: values}.")
 
@@ -39,11 +43,11 @@ def criterion(
     model: GMM,
     data: Tree,
     fit: Fit,
-    grid: Mapping[str, Any],
+    grid: Mapping[str, ArrayLike],
     *,
     args: tuple[Tree, ...] = (),
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """n·ḡ'Wḡ under the fit's W, over a grid of one or two parameters; the rest stay at θ̂.
 
     Examples
@@ -73,14 +77,14 @@ def criterion(
     return figures.with_legend(ax)
 
 
-def _means(call: Call, points: np.ndarray, places: list[int]) -> np.ndarray:
+def _means(call: Call, points: np.ndarray, places: list[int]) -> Array:
     """ḡ at each value of θ. The grid may move a parameter that the model holds fixed."""
     plan = replace(call.plan, free=tuple(sorted({*call.plan.free, *places})))
     with full_precision():
         return call.passes().under(plan.formula).means(plan.select(points.T)).T
 
 
-def moments(fit: Fit, *, level: float = 0.95, ax: Any = None) -> Any:
+def moments(fit: Fit, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
     """Each moment's mean at the estimate with its interval, over the moment's standard deviation.
 
     Examples
@@ -98,7 +102,7 @@ def moments(fit: Fit, *, level: float = 0.95, ax: Any = None) -> Any:
     return figures.with_legend(ax)
 
 
-def _tstats(result: Replications, name: str, centre: Any) -> np.ndarray:
+def _tstats(result: Replications, name: str, centre: Array) -> np.ndarray:
     place, ok = _place(name, result.names), result.converged
     if name in result.conventions.fixed or not ok.any():
         raise InputError(
@@ -110,8 +114,8 @@ def _tstats(result: Replications, name: str, centre: Any) -> np.ndarray:
 
 
 def distribution(
-    result: Replications, name: str | None = None, *, truth: Tree = None, ax: Any = None
-) -> Any:
+    result: Replications, name: str | None = None, *, truth: Tree = None, ax: "Axes | None" = None
+) -> "Axes":
     """The t statistics of one parameter against the normal; without a name, J against its χ².
 
     Bootstrap draws are centred at the estimate, and a study at the ``truth``.
@@ -146,7 +150,7 @@ def distribution(
     return figures.with_legend(ax)
 
 
-def size(pvalues: Any, *, ax: Any = None) -> Any:
+def size(pvalues: ArrayLike | Replications, *, ax: "Axes | None" = None) -> "Axes":
     """How often a test rejects a true hypothesis, against its nominal level.
 
     ``pvalues`` is an array, a study (for its J test), or a dict of these by label.
@@ -165,12 +169,12 @@ def size(pvalues: Any, *, ax: Any = None) -> Any:
 
 
 def power(
-    pvalues: Mapping[str, Mapping[float, Any]],
+    pvalues: Mapping[str, Mapping[float, ArrayLike | Replications]],
     *,
     name: str = "alternative",
     level: float = 0.95,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Rejection rates at 1 - ``level``, from ``{test: {alternative: p-values or a study}}``.
 
     Examples
@@ -190,7 +194,7 @@ def power(
     return figures.with_legend(ax)
 
 
-def _rejections(pvalues: Any, levels: Any) -> Any:
+def _rejections(pvalues: ArrayLike | Replications, levels: ArrayLike) -> np.ndarray:
     pvalues = np.ravel(pvalues.j_test.pvalue if isinstance(pvalues, Replications) else pvalues)
     ranked = np.sort(pvalues[np.isfinite(pvalues)])
     if not len(ranked):
@@ -198,7 +202,9 @@ def _rejections(pvalues: Any, levels: Any) -> Any:
     return np.searchsorted(ranked, levels) / len(ranked)
 
 
-def confidence_set(found: ConfidenceSet, fit: Fit | None = None, *, ax: Any = None) -> Any:
+def confidence_set(
+    found: ConfidenceSet, fit: Fit | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
     """A set in two parameters, or the p-values along one. With ``fit``, Wald's set beside it.
 
     Examples
@@ -230,7 +236,7 @@ def confidence_set(found: ConfidenceSet, fit: Fit | None = None, *, ax: Any = No
     return figures.with_legend(ax)
 
 
-def _wald_set(ax: Any, fit: Fit, found: ConfidenceSet) -> None:
+def _wald_set(ax: "Axes", fit: Fit, found: ConfidenceSet) -> None:
     from scipy import stats
 
     places = [_place(name, fit.names) for name in found.grid]
@@ -247,4 +253,4 @@ def _wald_set(ax: Any, fit: Fit, found: ConfidenceSet) -> None:
     angles = np.linspace(0, 2 * np.pi, 200)
     ellipse = root @ [np.cos(angles), np.sin(angles)] * stats.chi2.ppf(found.level, 2) ** 0.5
     ax.plot(*(centre[:, None] + ellipse), "k--", label=f"{percent(found.level)} Wald ellipse")
-    figures.mark(ax, centre[0], centre[1], "estimate")
+    figures.mark(ax, float(centre[0]), float(centre[1]), "estimate")

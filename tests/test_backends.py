@@ -12,7 +12,9 @@ import pytest
 
 import gmmjax as gj
 from benchmarks.workloads import START, exponential_error, exponential_sample
-from gmmjax.replication import engine, schedule
+from gmmjax.base import compilation
+from gmmjax.base.cache import Cache
+from gmmjax.runner import machine, schedule
 from tests import study
 from tests.common import (
     EULER,
@@ -23,6 +25,7 @@ from tests.common import (
     iv_data,
     iv_model,
     numbers,
+    slow,
     two_step,
     us_fit,
 )
@@ -39,27 +42,25 @@ def assert_lowers_for_cuda(function, *inputs):
     "options",
     [
         {"method": "iterated", "cov": gj.HAC(kernel="quadratic-spectral", prewhite=True)},
-        {"method": "cue", "cov": gj.Cluster("year"), "vcov": "misspecified"},
-        {"method": "et", "solver": optax.lbfgs()},
+        *slow({"method": "cue", "cov": gj.Cluster("year"), "vcov": "misspecified"}),
+        *slow({"method": "et", "solver": optax.lbfgs()}),
     ],
 )
 def test_a_fit_lowers_for_cuda(options):
     assert_lowers_for_cuda(lambda data: gj.GMM(EULER, **options).fit(data, START), US)
 
 
-@pytest.mark.parametrize("kind", [schedule.narrow, schedule.wide])
-def test_both_schedules_lower_for_cuda(kind, monkeypatch):
+def test_an_accelerators_chunk_lowers_for_cuda(monkeypatch):
     class LoweredError(Exception):
         pass
 
-    def lower(self, plan, indices, items, hurry):
-        lanes = np.zeros((plan.chunk // plan.lanes, plan.lanes), np.int32)
-        inputs = self.engine.constants, self.job.shared, lanes, items, np.int32(1), hurry
-        assert_lowers_for_cuda(self.engine.chunk_function(), *inputs)
+    def lower(self, plan, chunk, hurry):
+        inputs = *self._resident(self.devices[0]), chunk, np.int32(1), hurry
+        assert_lowers_for_cuda(self.fused.program(len(chunk[0]), in_turn=False), *inputs)
         raise LoweredError
 
-    monkeypatch.setattr(schedule, "narrow", kind)
-    monkeypatch.setattr(engine.Machine, "_call", lower)
+    monkeypatch.setattr(schedule, "stepped", schedule.wide)
+    monkeypatch.setattr(machine.Machine, "_call", lower)
     with pytest.raises(LoweredError):
         study.run(100)
 
@@ -89,15 +90,21 @@ def test_float32_loses_no_more_than_the_condition_of_s_explains():
 
 def test_threads_share_a_model_and_a_dropped_model_is_freed():
     model, samples = gj.GMM(iv_model().moments), [iv_data(seed) for seed in range(16)]
-    backend = jax.devices()[0].client
-    gc.collect()
-    before = len(backend.live_executables())
     with ThreadPoolExecutor(4) as pool:
         fits = list(pool.map(model.fit, samples, [ZERO] * 16))
     close(list(map(numbers, fits)), list(map(two_step, samples)))
-    assert len(backend.live_executables()) > before
     reference = weakref.ref(model)
     del model
     gc.collect()
     assert reference() is None
-    assert len(backend.live_executables()) <= before
+
+
+def test_compiled_programs_are_bounded(monkeypatch):
+    monkeypatch.setattr(compilation, "_EXECUTABLES", Cache(capacity=2))
+    fit, backend = us_fit(), jax.devices()[0].client
+    gc.collect()
+    before = len(backend.live_executables())
+    for shift in range(8):
+        fit.wald(lambda theta, shift=shift: theta["gamma"] - shift)
+    gc.collect()
+    assert len(backend.live_executables()) <= before + 2

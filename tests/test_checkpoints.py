@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 import gmmjax as gj
-from gmmjax.replication import engine
-from tests import study
+from gmmjax.report import storage
+from gmmjax.runner import machine
+from tests import released, study
 from tests.common import ROOT, close, numbers, python, refused
 
 
@@ -30,7 +31,7 @@ def test_resuming_with_more_or_fewer_replications(path):
 
 
 def test_kill_9(path):
-    code = "import sys; from tests import study; study.run(10**7, checkpoint=sys.argv[1])"
+    code = "import sys; from tests import released, study; study.run(10**7, checkpoint=sys.argv[1])"
     child = python(code, path)
     while not path.exists() and child.poll() is None:
         time.sleep(0.01)
@@ -43,19 +44,19 @@ def test_kill_9(path):
 
 
 def test_ctrl_c_keeps_what_was_finished(path, monkeypatch):
-    run, started = engine.Machine.run, []
+    run, started = machine.Machine.run, []
 
     def interrupted(self, indices, items):
         started.append(indices[0])
-        if indices[0] == 1024:
+        if indices[0] == 2048:
             raise KeyboardInterrupt
         return run(self, indices, items)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(engine.Machine, "run", interrupted)
+        patch.setattr(machine.Machine, "run", interrupted)
         study.run(10**6, checkpoint=path)
     assert len(started) < 10 + 3 * os.cpu_count()
-    assert study.run(2000, checkpoint=path).resumed == 1024
+    assert study.run(3000, checkpoint=path).resumed == 2048
 
 
 @pytest.mark.parametrize(
@@ -110,3 +111,27 @@ def test_a_checkpoint_of_version_1_resumes(path):
     resumed = study.run(checkpoint=path)
     assert resumed.resumed == 20
     close(numbers(resumed), numbers(study.run()), 1e-9)
+
+
+@pytest.mark.parametrize("name", released.RUNS)
+def test_each_kind_of_run_resumes_from_the_first_release(name, path):
+    shutil.copy(ROOT / "tests" / "saved" / f"v1-checkpoint-{name}.npz", path)
+    assert released.RUNS[name](9, path).resumed == 6
+
+
+def test_a_statistic_of_pure_rounding_resumes_and_another_does_not(path):
+    def run(scale, **options):
+        def statistic(fit, data):
+            return {"gap": fit.moments, "steps": fit.steps, "t": scale * fit.tstats}
+
+        model = gj.GMM(lambda theta, x: x[0] - jnp.exp(theta))
+        return study.run(40, model=model, statistic=statistic, checkpoint=path, **options)
+
+    run(1.0)
+    content, header = storage.read(path)
+    content["statistics"]["gap"] = -content["statistics"]["gap"] + 1e-12
+    content["statistics"]["steps"] += 1
+    storage.write(path, content, header | {"cov": "in other words"})
+    assert run(1.0, chunk_size=3).resumed == 40
+    with refused("recomputed"):
+        run(1.01)

@@ -10,7 +10,7 @@ import gmmjax as gj
 from benchmarks import stress
 from benchmarks.families import FAMILIES
 from benchmarks.workloads import START
-from tests.common import EULER, US, close, numbers, refused, us_fit
+from tests.common import EULER, US, close, numbers, refused, slow, us_fit
 
 NOISE = np.random.default_rng(0).normal(size=(2, 100))
 X = 1 + 0.1 * NOISE[0]
@@ -124,7 +124,8 @@ def test_a_discount_factor_on_its_bound():
 
 
 @pytest.mark.parametrize(
-    "name", ["false model", "units from 1e-8 to 1e8", "logit near separation", "kowalik_osborne"]
+    "name",
+    ["false model", "units from 1e-8 to 1e8", *slow("logit near separation", "kowalik_osborne")],
 )
 def test_a_sample_of_the_stress_test(name):
     tally = stress.run_family(FAMILIES[name], 25)

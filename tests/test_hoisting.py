@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 import gmmjax as gj
 from gmmjax.calls.call import open_call
 from gmmjax.moments.hoisting import split
-from tests.common import close
+from gmmjax.passes.protocol import Inline
+from tests.common import close, compiles_nothing
 
 
 @jax.custom_jvp
@@ -59,8 +60,10 @@ def both_paths(name):
 
     def hoisted(theta, x):
         observations = call.sample.observations._replace(columns={0: x[None]})
-        kernel = call.prepared.plan.kernel(call.sample._replace(observations=observations), theta)
-        mean, jacobian = kernel.linearize(theta)
+        sample, plan = call.sample._replace(observations=observations), call.plan
+        mean, jacobian = Inline.of(plan.program, plan.formula, sample, theta, 1).kernel.linearize(
+            theta
+        )
         return mean[0], jacobian[0]
 
     def plain(theta, x):
@@ -137,13 +140,12 @@ def test_what_would_be_large_is_not_stored():
 
 
 def test_closed_over_arrays_are_frozen_and_not_compiled_in():
-    def program_for(rows):
-        table = np.ones((rows, 10))
-        model = gj.GMM(lambda theta, x: x - theta * jnp.mean(table))
-        call = open_call(model, np.arange(5.0), 0.0, ())
-        table *= 2
-        return model, jax.jit(call.prepared.estimator).lower(call.sample, call.theta).as_text()
+    def model_for(table):
+        return gj.GMM(lambda theta, x: x - theta * jnp.mean(table))
 
-    (_, small), (model, large) = program_for(100), program_for(200_000)
-    assert len(large) < 1.05 * len(small)
-    close(model.fit(np.arange(5.0), 0.0).params, 2)
+    table, x = np.ones((100, 10)), np.arange(5.0)
+    model = model_for(table)
+    model.fit(x, 0.0)
+    table *= 2
+    with compiles_nothing():
+        close([model.fit(x, 0.0).params, model_for(table).fit(x, 0.0).params], [2, 1])

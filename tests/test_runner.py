@@ -9,29 +9,37 @@ import numpy as np
 import pytest
 
 import gmmjax as gj
-from gmmjax.replication import engine, schedule
+from gmmjax.runner import machine, schedule
 from tests import study
 from tests.common import close, numbers, python, refused
 
 ON_TWO_DEVICES = """
 import sys, jax, numpy as np
 import gmmjax as gj
-from gmmjax.replication import engine, schedule
+from gmmjax.runner import machine, schedule
+from gmmjax.passes import shards
+from benchmarks import peers, workloads
 from tests import common, study
 
-used, call = set(), engine.Machine._call
+used, call = set(), machine.Machine._call
 def spy(self, *inputs):
     found = call(self, *inputs)
     used.add(self._thread.device)
     return found
-engine.Machine._call = spy
-narrow = common.numbers(study.run())
+machine.Machine._call = spy
+stepped = common.numbers(study.run())
 assert len(used) > 1
 used.clear()
-schedule.narrow = schedule.wide
+schedule.stepped = schedule.wide
 wide = common.numbers(study.run())
 assert len(used) > 1
-np.save(sys.argv[1], [narrow, wide])
+large = workloads.exponential_sample(100_000)
+model = gj.GMM(gj.Instrumented(workloads.exponential_error, "z"))
+devices, run = set(), shards.executable
+shards.executable = lambda *request: devices.add(request[-1]) or run(*request)
+common.close(common.numbers(model.fit(large, np.zeros(10))), peers.scipy_exponential(large), 1e-6)
+assert len(devices) == 2
+np.save(sys.argv[1], [stepped, wide])
 """
 
 
@@ -43,7 +51,8 @@ def test_chunks_threads_and_a_longer_run():
     assert np.abs(numbers(study.run(seed=1)) - expected).min() > 0
 
 
-def test_both_schedules_on_several_devices(tmp_path):
+@pytest.mark.slow
+def test_both_drivers_on_several_devices(tmp_path):
     child = python(
         ON_TWO_DEVICES, tmp_path / "found.npy", env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     )
@@ -53,10 +62,10 @@ def test_both_schedules_on_several_devices(tmp_path):
 
 
 def test_slow_lanes_are_finished_apart(monkeypatch):
-    monkeypatch.setattr(schedule, "narrow", schedule.wide)
-    calls, call = [], engine.Machine._call
+    monkeypatch.setattr(schedule, "stepped", schedule.wide)
+    calls, call = [], machine.Machine._call
     monkeypatch.setattr(
-        engine.Machine, "_call", lambda *a: calls.append((len(a[2]), a[4])) or call(*a)
+        machine.Machine, "_call", lambda *a: calls.append((len(a[2][0]), a[3])) or call(*a)
     )
     data = np.asarray(study.simulate(jax.random.key(0)))
     # From 60, each step comes down by one.
@@ -66,14 +75,14 @@ def test_slow_lanes_are_finished_apart(monkeypatch):
 
 
 def test_running_out_of_memory_halves_the_chunk(monkeypatch):
-    expected, call, most = numbers(study.run()), engine.Machine._call, [100]
+    expected, call, most = numbers(study.run()), machine.Machine._call, [100]
 
     def cramped(self, plan, *inputs):
         if plan.chunk > most[0]:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return call(self, plan, *inputs)
 
-    monkeypatch.setattr(engine.Machine, "_call", cramped)
+    monkeypatch.setattr(machine.Machine, "_call", cramped)
     close(numbers(study.run()), expected, 1e-9)
     most[0] = 0
     with refused("single replication does not fit"):

@@ -112,3 +112,12 @@ def test_limits_hold_under_a_memory_cap(tmp_path):
     first, *rest = child.communicate()[0].splitlines()
     assert "more than the file holds" in first
     assert ["the limit is 2.1 GB" in line for line in rest] == [True] * 3
+
+
+def test_results_pickled_with_the_first_release_load():
+    saved = ROOT / "tests" / "saved"
+    results = pickle.loads((saved / "v1-results.pickle").read_bytes())
+    shown = json.loads((saved / "v1-results.json").read_text())
+    assert {name: repr(result) for name, result in results.items()} == shown
+    assert results["fit"].wald(lambda theta: theta["gamma"] - 1).df == 1
+    assert "Scheme" in results["bootstrap"].summary()

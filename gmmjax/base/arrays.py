@@ -14,6 +14,8 @@ import numpy as np
 
 Array = np.ndarray | jax.Array
 Tree = Any  # any pytree, which has no narrower type
+Number = float | np.floating | Array  # one value
+Mask = Array | np.bool_ | bool
 Shape = tuple[int, ...]
 T = TypeVar("T")
 
@@ -72,7 +74,7 @@ def in_working_precision(leaf: Array) -> Array:
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
 
 
-def where(condition: Array | bool, if_true: Array | float, if_false: Array | float) -> Array:
+def where(condition: Mask, if_true: Array | float, if_false: Array | float) -> Array:
     return array_module(condition, if_true, if_false).where(condition, if_true, if_false)
 
 
@@ -86,7 +88,7 @@ def for_lanes(array: Array, lanes: Shape) -> Array:
     return array[..., None] if lanes else array
 
 
-def void_unless(valid: Array | bool, tree: T) -> T:
+def void_unless(valid: Mask, tree: T) -> T:
     """Make values and their gradients NaN unless valid; `where` would give zero gradients."""
     factor = where(valid, 1.0, np.nan).astype(working_dtype())
     return jax.tree.map(lambda leaf: leaf * factor, tree)
@@ -96,6 +98,10 @@ def all_finite(*arrays: Array, lanes: Shape = ()) -> Array:
     # 0·x is NaN exactly when x is not finite, and XLA vectorises sums where it does not `all`.
     first, *others = ((array * 0).sum(tuple(range(array.ndim - len(lanes)))) for array in arrays)
     return sum(others, first) == 0
+
+
+def magnitude(array: Array) -> Array:
+    return array.__abs__()
 
 
 def squared_norm(array: Array) -> Array:

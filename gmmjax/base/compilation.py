@@ -9,17 +9,24 @@ import jax
 import numpy as np
 
 from gmmjax.base.ambient import Ambient
-from gmmjax.base.arrays import Tree, in_working_precision, is_traced, on_host, under_transformation
+from gmmjax.base.arrays import (
+    Array,
+    Tree,
+    in_working_precision,
+    is_traced,
+    on_host,
+    under_transformation,
+)
 from gmmjax.base.cache import Cache
 from gmmjax.base.memory import core_count
 
 T = TypeVar("T")
-Options = Mapping[str, str | int]
+Options = Mapping[str, object]
 
 # The older code generator is twice as quick, and its code is no slower. Invariant work has been
 # hoisted already, so the passes over nested loops find little for the time that they take.
 _SKIPPED = "while-loop-invariant-code-motion,simplify-while-loops"
-ALL_CORES: dict[str, str | int] = {
+ALL_CORES: dict[str, object] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_disable_hlo_passes": _SKIPPED,
@@ -44,17 +51,17 @@ _UNKNOWN_OPTIONS: set[str] = set()
 def abstract(tree: Tree, lead: tuple[int, ...] = (), skip: int = 0) -> Tree:
     """The shapes and types of a tree, less `skip` leading axes, under the axes `lead`."""
 
-    def describe(leaf: jax.Array) -> jax.ShapeDtypeStruct:
-        dtype = leaf.dtype if hasattr(leaf, "dtype") else np.result_type(leaf)
-        dtype = jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
-        return jax.ShapeDtypeStruct(lead + np.shape(leaf)[skip:], dtype)
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(lead + np.shape(a)[skip:], _dtype(a)), tree)
 
-    return jax.tree.map(describe, tree)
+
+def _dtype(leaf: Array) -> Hashable:
+    dtype = leaf.dtype if hasattr(leaf, "dtype") else np.result_type(leaf)
+    return jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
 
 
 def shapes_of(tree: Tree) -> Hashable:
-    leaves, structure = jax.tree.flatten(abstract(tree))
-    return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple((np.shape(leaf), _dtype(leaf)) for leaf in leaves)
 
 
 def executable(
@@ -104,7 +111,7 @@ def _full_key(key: Hashable, inputs: Tree, options: Options, device: jax.Device)
 def _compile(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compiled:
     known = {name: value for name, value in options.items() if name not in _UNKNOWN_OPTIONS}
     try:
-        return lowered.compile(known)
+        return lowered.compile(known)  # type: ignore[arg-type]
     except jax.errors.JaxRuntimeError as error:
         # Options come and go between releases of XLA.
         if not (refused := {name for name in known if name in str(error)}):

@@ -3,7 +3,8 @@
 import difflib
 import numbers
 from collections.abc import Iterable
-from typing import Any
+
+from gmmjax.base.arrays import Tree
 
 
 class GMMError(Exception):
@@ -17,19 +18,19 @@ class InputError(GMMError, ValueError):
 class EstimationError(GMMError):
     """A fit that failed. ``.fit`` holds its status, first step and last iterate."""
 
-    def __init__(self, message: str, fit: Any = None) -> None:
+    def __init__(self, message: str, fit: Tree = None) -> None:
         super().__init__(message)
         self.fit = fit
 
 
-def listing(items: Iterable[Any], most: int = 12) -> str:
+def listing(items: Iterable[object], most: int = 12) -> str:
     """Quote and join the items, cutting a long list short."""
     shown = [repr(item) for item in items]
     more = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more
 
 
-def unknown_name(what: str, name: Any, known: Iterable[Any]) -> InputError:
+def unknown_name(what: str, name: object, known: Iterable[object]) -> InputError:
     """The error for a name that does not exist, with the nearest one that does."""
     known = list(dict.fromkeys(known))
     by_text = {str(item).casefold(): item for item in known}
@@ -38,27 +39,27 @@ def unknown_name(what: str, name: Any, known: Iterable[Any]) -> InputError:
     return InputError(f"There is no {what} {name!r}.{hint} Available: {listing(known)}.")
 
 
-def require_choice(option: str, value: Any, accepted: Iterable[str]) -> None:
+def require_choice(option: str, value: object, accepted: Iterable[str]) -> None:
     accepted = list(accepted)
     if not isinstance(value, str) or value not in accepted:
         raise InputError(f"{option}={value!r} is not accepted. Use one of {listing(accepted)}.")
 
 
-def require_count(option: str, value: Any, least: int = 1) -> None:
+def require_count(option: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{option} must be a whole number of at least {least}; got {value!r}.")
 
 
-def require_flag(option: str, value: Any) -> None:
+def require_flag(option: str, value: object) -> None:
     if value not in (True, False):
         raise InputError(f"{option} must be True or False; got {value!r}.")
 
 
-def require_function(option: str, value: Any, form: str) -> None:
+def require_function(option: str, value: object, form: str) -> None:
     if not callable(value):
         raise InputError(f"{option} must be a function {form}; got a {type(value).__name__}.")
 
 
-def require_level(level: Any) -> None:
+def require_level(level: object) -> None:
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")

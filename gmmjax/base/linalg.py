@@ -17,6 +17,7 @@ from gmmjax.base.arrays import (
     array_module,
     epsilon,
     for_lanes,
+    magnitude,
     negligible,
     safe_divide,
     squared_norm,
@@ -52,7 +53,7 @@ def times(a: Array, b: Array) -> Array:
         return jnp.sum(a * b, axis=-1) if vector else jnp.sum(a[..., None] * b, axis=-2)
     if vector or tiny:
         return np.einsum("ijl,jl->il" if vector else "ijl,jkl->ikl", a, b)
-    left, right = (np.ascontiguousarray(np.moveaxis(matrix, -1, 0)) for matrix in (a, b))
+    left, right = (np.ascontiguousarray(matrix.transpose(2, 0, 1)) for matrix in (a, b))
     return np.moveaxis(left @ right, 0, -1)
 
 
@@ -92,15 +93,14 @@ def _inverse_root(value: Array, floor: float = 0.0) -> Array:
 
 
 def _unit_diagonal(matrix: Array) -> tuple[Array, Array]:
-    scale = _inverse_root(abs(diagonal(matrix)))
+    scale = _inverse_root(magnitude(diagonal(matrix)))
     return matrix * scale * scale[:, None], scale
 
 
 def _beside_identity(matrix: Array) -> Array:
     xp, order, lanes = array_module(matrix), len(matrix), matrix.shape[2:]
-    return xp.concatenate(
-        [matrix, xp.broadcast_to(identity(order, lanes), (order, order, *lanes))], 1
-    )
+    unit = identity(order, lanes)
+    return xp.concatenate([matrix, unit.repeat(lanes[0], axis=2) if lanes else unit], axis=1)
 
 
 def _swept(rows: Array, j: Array | int, pivot_row: Array, multiples: Array) -> Array:
@@ -158,7 +158,8 @@ def whiten(cov: Array) -> tuple[Array, Array]:
         white = _eliminate(_beside_identity(unit))[:, order:]
     # 1 / (1 - R²) of each variable on all the others; zero if its pivot was dropped.
     inflation = squared_norm(white)
-    return white * scale, ((inflation > 0) & (inflation < 1 / negligible())).all(axis=0)
+    regular = (inflation > 0) & (inflation < 1 / negligible())
+    return white * scale, array_module(regular).all(regular, axis=0)
 
 
 @_traced_once

@@ -5,10 +5,10 @@ import os
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from gmmjax.base.arrays import Array
 from gmmjax.base.errors import InputError
 
 _ALIGNMENT = 64
@@ -54,14 +54,14 @@ def require_memory(size: float, what: str, remedy: str) -> None:
         )
 
 
-def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + _ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % _ALIGNMENT
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def aligned(array: Any) -> Any:
+def aligned(array: Array) -> Array:
     """A large array in aligned memory. Copying on every core beats JAX's own transfer."""
     if not isinstance(array, np.ndarray) or array.nbytes < _PARALLEL_COPY_BYTES:
         return array

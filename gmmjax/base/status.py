@@ -4,7 +4,7 @@ import enum
 
 import numpy as np
 
-from gmmjax.base.arrays import Array, array_module, where
+from gmmjax.base.arrays import Array, Mask, array_module, where
 
 
 class Status(enum.IntEnum):
@@ -50,7 +50,7 @@ MEANING = {
 RUNNING = -1
 
 
-def first_status(*cases: tuple[Array, Array | int], otherwise: Array | int = 0) -> Array:
+def first_status(*cases: tuple[Mask, Array | int], otherwise: Array | int = 0) -> Array:
     """The status of the first (condition, status) pair whose condition holds, or `CONVERGED`."""
     status = _as_code(otherwise)
     for condition, value in reversed(cases):

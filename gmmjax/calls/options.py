@@ -1,7 +1,7 @@
 """Refuse, when the model is built, any option that is unknown or cannot be honoured."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 
@@ -102,7 +102,7 @@ def covariance_of(
             "cov must be gj.Robust(), gj.HAC(), gj.Cluster(groups), gj.Homoskedastic(), "
             f"gj.KnownOmega(omega), or an object with a method estimate(g); got {cov!r}."
         )
-    return Custom(cov, rows)
+    return Custom(cast(UsersCovariance, cov), rows)
 
 
 def check_options(model: Model) -> None:

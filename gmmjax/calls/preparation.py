@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -63,13 +64,14 @@ def prepare(model: Model, signature: Signature) -> Prepared:
     free = tuple(i for i in range(layout.size) if i not in held)
     if not free:
         raise InputError("Every parameter is fixed. Free one, or test this value with gj.s_test.")
+    matrix = model.weight if isinstance(model.weight, np.ndarray | jax.Array) else None
     kind = model.weight if isinstance(model.weight, str) else "matrix"
     if callable(model.weight):
         kind, program = "function", _with_weight_function(model.weight, program, signature)
     elif kind == "diagonal":
         program = _with_weight_function(_inverse_variances, program, signature)
-    elif kind == "matrix":
-        _require_weight_shape(np.shape(model.weight), program)
+    elif matrix is not None:
+        _require_weight_shape(matrix.shape, program)
     weights_leaf = None if model.obs_weights is None else schema.index(model.obs_weights)
     label_leaves = tuple(map(schema.index, label_keys(model)))
     require_columns(
@@ -120,7 +122,7 @@ def prepare(model: Model, signature: Signature) -> Prepared:
         observations=None,  # type: ignore[arg-type]
         args=(),
         closed_over={name: part.constants for name, part in program.parts.items()},
-        weight=model.weight if kind == "matrix" else None,
+        weight=matrix,
         omega=cov.root() if isinstance(cov, KnownOmega) else None,
         key=raw_key(seed),
     )

@@ -80,7 +80,7 @@ class HAC(Covariance):
     def estimate(self, g: ArrayLike) -> Array:
         """S, of shape (l, l), for the (n, l) matrix of moments ``g``, in time order."""
         if np.ndim(g) == 2:
-            self.require_rows(len(g))
+            self.require_rows(np.shape(g)[0])
         return of_matrix(self, g)
 
     def require_rows(self, rows: int) -> None:
@@ -131,9 +131,11 @@ class HAC(Covariance):
             return Robust(center=self.center).long_run(at)
         rows = at.rows(kernel.block, self.center)
         if draw.order is None:
+            assert draw.segments is not None
             return cluster_gram(kernel, rows, draw.segments, drawn_whole=True)
         drawn = rows.T[draw.order]
         if draw.block_length is None:
+            assert draw.segments is not None
             sums = jax.ops.segment_sum(drawn, draw.segments, len(drawn), indices_are_sorted=True)
         else:
             padded = jnp.pad(drawn, ((0, -len(drawn) % draw.block_length), (0, 0)))

@@ -77,7 +77,7 @@ def centring(center: bool) -> str:
 
 
 class UsersCovariance(Protocol):
-    def estimate(self, g: jax.Array) -> ArrayLike: ...
+    def estimate(self, g: Array) -> ArrayLike: ...
 
 
 @dataclass(frozen=True, eq=False)

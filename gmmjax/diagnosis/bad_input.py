@@ -86,9 +86,11 @@ def explain_start(call: Call, *, derivative: bool) -> str:
     """Name the moments and the first row in which the value, or its derivative, is not finite."""
     plan, about = call.plan, call.prepared.pipeline.conventions
     x = plan.select(call.theta)
-    moments, rows, finite = call.passes().run(_not_finite, x, derivative=derivative)
-    rows, start = rows.any(axis=0)[: plan.program.rows], point(about.names, call.theta)
-    bad = moments.any(axis=0) if moments.any() else np.ones(len(about.moment_names), bool)
+    moments, rows, finite = map(
+        np.asarray, call.passes().run(_not_finite, x, derivative=derivative)
+    )
+    rows, start = np.max(rows, axis=0)[: plan.program.rows], point(about.names, call.theta)
+    bad = np.max(moments, axis=0) if moments.any() else np.ones(len(about.moment_names), bool)
     which = moment_subject(about.moment_names, bad)
     where = f"in {rows.sum()} of {len(rows)} rows, first in {row_name(call, int(rows.argmax()))}"
     if finite.all():

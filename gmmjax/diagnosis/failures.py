@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gmmjax.base.arrays import epsilon
+from gmmjax.base.arrays import Array, epsilon
 from gmmjax.base.errors import InputError, listing
 from gmmjax.base.status import Status
 from gmmjax.calls.call import Call
@@ -40,12 +40,12 @@ def explain_failure(call: Call, fit: Fit, found: Estimate) -> str:
         return f"{_Failure(call, fit, found).explain(status)} [Status.{status.name}]"
 
 
-def _unit_columns(matrix: np.ndarray) -> np.ndarray:
+def _unit_columns(matrix: Array) -> np.ndarray:
     size = np.abs(matrix).max(axis=0)
     return np.asarray(matrix / np.where(size > 0, size, 1))
 
 
-def _dependent_columns(matrix: np.ndarray, threshold: float) -> np.ndarray:
+def _dependent_columns(matrix: Array, threshold: float) -> np.ndarray:
     """Which columns take part in the (near) null space; at least those of the weakest direction."""
     _, values, directions = np.linalg.svd(matrix)
     weak = max(int(np.sum(values < threshold * values[0])), 1)
@@ -53,12 +53,12 @@ def _dependent_columns(matrix: np.ndarray, threshold: float) -> np.ndarray:
     return np.asarray(loading > 1e-5 * loading.max())
 
 
-def _has_full_rank(matrix: np.ndarray) -> bool:
+def _has_full_rank(matrix: Array) -> bool:
     values = np.linalg.svd(_unit_columns(matrix), compute_uv=False)
     return bool(values[-1] > epsilon() ** 0.4 * values[0])
 
 
-def _correlations(cov: np.ndarray) -> np.ndarray:
+def _correlations(cov: Array) -> np.ndarray:
     scale = np.sqrt(np.where(np.diag(cov) == 0, 1, np.abs(np.diag(cov))))
     return np.asarray(cov / scale / scale[:, None])
 
@@ -102,7 +102,7 @@ class _Failure:
     def weight(self) -> str:
         if self.plan.weight != "2sls":
             try:
-                checked_symmetric(self.passes.weight, "The weight", definite=False)
+                checked_symmetric(np.asarray(self.passes.weight), "The weight", definite=False)
             except InputError as error:
                 return str(error)
             return (

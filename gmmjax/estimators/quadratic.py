@@ -13,6 +13,7 @@ from gmmjax.base.arrays import (
     all_finite,
     epsilon,
     filled,
+    magnitude,
     negligible,
     squared_norm,
     where,
@@ -62,7 +63,7 @@ def _attached(
     body: Callable[..., T],
     settings: tuple[tuple[str, Hashable], ...],
 ) -> T:
-    return body(replace(problem, passes=Inline(kernel, np.True_)), *arrays, **dict(settings))
+    return body(replace(problem, passes=Inline(kernel, np.array(True))), *arrays, **dict(settings))
 
 
 @jax.tree_util.register_dataclass
@@ -115,13 +116,15 @@ class Quadratic(Criterion):
 
 def rounding_of_mean(x: Array, at: Evaluation) -> Array:
     """What rounding θ alone does to each element of ḡ."""
-    return 2 * epsilon() * times(abs(at.jacobian), abs(x))
+    return 2 * epsilon() * times(magnitude(at.jacobian), magnitude(x))
 
 
 def with_rank_check(solution: Solution, nobs: Array, white: Array, at: Evaluation) -> Array:
     """The solver's status, unless rounding D could make it singular, in whatever units."""
     verdict = solution.verdict
-    magnified = times(times(abs(white), abs(at.jacobian)), abs(verdict.basis.transform))
+    magnified = times(
+        times(magnitude(white), magnitude(at.jacobian)), magnitude(verdict.basis.transform)
+    )
     independent = (verdict.basis.kept | verdict.held).all(axis=0)
     above_rounding = nobs**0.5 * magnified.max(axis=(0, 1)) < 1 / negligible()
     deficient = ~(independent & above_rounding)
@@ -130,13 +133,13 @@ def with_rank_check(solution: Solution, nobs: Array, white: Array, at: Evaluatio
 
 def unsettled_mean(x: Array, at: Evaluation, step: Array) -> Array:
     """How much of each element of ḡ may be rounding, or what the solver left undone."""
-    return 2 * abs(times(at.jacobian, step)) + 16 * rounding_of_mean(x, at)
+    return 2 * magnitude(times(at.jacobian, step)) + 16 * rounding_of_mean(x, at)
 
 
 def lacks_variance(nobs: Array, cov: Array, x: Array, at: Evaluation, step: Array) -> Array:
     """The moments whose whole variance is of that kind."""
     floor = nobs * unsettled_mean(x, at, step) ** 2 + (16 * epsilon() * at.mean) ** 2
-    return abs(diagonal(cov)) <= floor
+    return magnitude(diagonal(cov)) <= floor
 
 
 def start_status(valid_data: Array, valid_weight: Array, at: Evaluation) -> Array:

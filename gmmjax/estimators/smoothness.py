@@ -2,7 +2,7 @@
 
 import jax
 
-from gmmjax.base.arrays import Array, array_module, safe_divide
+from gmmjax.base.arrays import Array, array_module, magnitude, safe_divide
 from gmmjax.base.drivers import each
 from gmmjax.base.linalg import as_diagonal, diagonal, times, transposed
 from gmmjax.estimators.plan import Estimate
@@ -25,7 +25,7 @@ def _directional(kernel: Kernel, x: Array, move: Array) -> tuple[Array, Array]:
 def jumping_parameters(passes: Passes, estimate: Estimate) -> Array:
     """For each parameter, whether ḡ moves otherwise than its derivative says."""
     xp, size = array_module(estimate), len(estimate.x)
-    precision = safe_divide(passes.nobs, abs(diagonal(estimate.moment_cov)))
+    precision = safe_divide(passes.nobs, magnitude(diagonal(estimate.moment_cov)))
     reach = _REACH * safe_divide(1.0, xp.sqrt(times(transposed(estimate.jacobian) ** 2, precision)))
 
     def mean_and_slope(move: Array) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmmjax.base.arrays import Array, all_finite, filled, squared_norm, where
+from gmmjax.base.arrays import Array, all_finite, filled, magnitude, squared_norm, where
 from gmmjax.base.drivers import choose, repeat
 from gmmjax.base.linalg import is_semidefinite, times, whiten
 from gmmjax.base.status import RUNNING, Status, first_status
@@ -80,16 +80,17 @@ def _stage(plan: Plan, hurry: Array | bool, passes: Passes, state: _State) -> _S
     tol = tolerance(plan.solver) / (10 if iterated else 1)
     problem = Quadratic(passes, plan.free_bounds(passes.lanes), plan.cov.rule, tol, white)
     start = problem.point(before.x, Evaluation(before.mean, before.jacobian))
-    solution = problem.minimize(plan.solver, start, limit(plan.solver.max_steps, hurry), ~first)
+    budget = limit(plan.solver.max_steps, hurry) + filled(passes.lanes, 0)
+    solution = problem.minimize(plan.solver, start, budget, ~first)
 
     point, (cov, bandwidth), held = solution.point, solution.verdict.report, solution.verdict.held
     next_white, usable = _next_weight(passes.nobs, solution, one_step)
     stages = before.stages + (solution.status == Status.CONVERGED)
-    finished, cycling, anchor = stages == (1 if one_step else 2), np.False_, state.anchor
+    finished, cycling, anchor = stages == (1 if one_step else 2), filled((), False), state.anchor
     if iterated:
         finished = ~first & (solution.steps == 0)
         came_back = (stages > 2) & (_gap(point, anchor) < 1e-8 * _gap(point, before.x))
-        cycling = came_back | (stages >= limit(MAX_STAGES, hurry))  # type: ignore[assignment]
+        cycling = came_back | (stages >= limit(MAX_STAGES, hurry))
         at_a_power_of_two = stages & (stages - 1) == 0
         anchor = where(at_a_power_of_two, point.x, anchor)
     status = first_status(
@@ -129,6 +130,6 @@ def _next_weight(nobs: Array, solution: Solution, one_step: bool) -> tuple[Array
         white, regular = whiten(cov)
         return white, regular & ~silent.any(axis=0)
     # S is not inverted here. But a moment that the fit makes exact gives false standard errors.
-    exact = abs(point.aux.mean) <= unsettled_mean(point.x, point.aux, step)
+    exact = magnitude(point.aux.mean) <= unsettled_mean(point.x, point.aux, step)
     fitted = silent & exact & (point.aux.jacobian != 0).any(axis=1)
     return cov, all_finite(cov, lanes=point.lanes) & is_semidefinite(cov) & ~fitted.any(axis=0)

@@ -23,6 +23,9 @@ class _Newton(NamedTuple):
     separated: Array
 
 
+_Search = tuple[_Newton, jax.Array, jax.Array]  # the best so far, a step length, a count
+
+
 class Tilt(NamedTuple):
     """The implied probabilities, and the moments' D and S under them."""
 
@@ -73,13 +76,11 @@ class Dual:
             total = jnp.where(regular, 2 * jnp.sum(value), jnp.nan)
             return _Newton(multiplier, total, times(white.T, score), jnp.sum(score**2), separated)
 
-        def unfinished(state: tuple[_Newton, Array, Array]) -> Array:
+        def unfinished(state: _Search) -> Array:
             best, _, steps = state
             return ~(best.decrement <= target) & ~best.separated & (steps < _MAX_STEPS)
 
-        def step(
-            state: tuple[_Newton, Array, Array],
-        ) -> tuple[_Newton, Array, Array]:
+        def step(state: _Search) -> _Search:
             best, length, steps = state
             trial = at(best.multiplier + length * best.direction)
             better = trial.value >= best.value - epsilon() ** 0.5 * (1 + jnp.abs(best.value))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gmmjax.base.arrays import Array, array_module, safe_divide, where
+from gmmjax.base.arrays import Array, array_module, magnitude, safe_divide, where
 from gmmjax.base.linalg import (
     as_diagonal,
     identity,
@@ -26,7 +26,7 @@ def first_white(recipe: Recipe, passes: Passes) -> tuple[Array, Array]:
         for_each_residual = identity(size // len(white), lanes)[:, None, :, None] * white[:, None]
         return for_each_residual.reshape(size, size, *lanes), regular
     if weight is None:
-        return identity(size, lanes), np.True_
+        return identity(size, lanes), np.array(True)
     symmetric = (weight + transposed(weight)) / 2
     return square_root(symmetric), is_symmetric(weight) & is_semidefinite(symmetric)
 
@@ -34,5 +34,5 @@ def first_white(recipe: Recipe, passes: Passes) -> tuple[Array, Array]:
 def balancing_white(passes: Passes, x: Array, at: Evaluation) -> Array:
     """A weight that puts all moments on one scale, for a root, which no weight can change."""
     squares = passes.run(mean_squares, x)
-    size = array_module(squares).sqrt(squares) + times(abs(at.jacobian), abs(x))
+    size = array_module(squares).sqrt(squares) + times(magnitude(at.jacobian), magnitude(x))
     return as_diagonal(where(size > 0, safe_divide(1.0, size), 1))

@@ -1,17 +1,17 @@
 """Tail areas and quantiles: by SciPy for concrete values, which spares a compilation."""
 
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.arrays import array_module, is_traced
+from gmmjax.base.arrays import Array, Tree, array_module, is_traced
 
 _NEWTON_STEPS = 64
 
 
-def _special(*values: Any) -> Any:
+def _special(*values: Tree) -> ModuleType:
     if is_traced(values):
         return jax.scipy.special
     import scipy.special
@@ -19,21 +19,21 @@ def _special(*values: Any) -> Any:
     return scipy.special
 
 
-def chi2_tail(statistic: Any, df: int) -> Any:
+def chi2_tail(statistic: Array, df: int) -> Array:
     xp = array_module(statistic)
     if df == 0:
         return xp.asarray(statistic) * np.nan
     return _special(statistic).gammaincc(df / 2, xp.maximum(xp.asarray(statistic), 0) / 2)
 
 
-def f_tail(statistic: Any, df: int, denominator: Any) -> Any:
+def f_tail(statistic: Array, df: int, denominator: Array) -> Array:
     xp = array_module(statistic, denominator)
     statistic, denominator = xp.asarray(statistic), xp.asarray(denominator)
     share = denominator / (denominator + df * statistic)
     return _special(share).betainc(denominator / 2, df / 2, share)
 
 
-def two_sided_tail(t: Any, df: Any) -> Any:
+def two_sided_tail(t: Array, df: Array | None) -> Array:
     """P(|T| > |t|) for Student's T, or for a normal if df is None."""
     xp = array_module(t)
     t = xp.asarray(t)
@@ -42,7 +42,7 @@ def two_sided_tail(t: Any, df: Any) -> Any:
     return f_tail(t**2, 1, df.reshape(df.shape + (1,) * (t.ndim - df.ndim)))
 
 
-def critical_value(level: float, df: Any) -> Any:
+def critical_value(level: float, df: Array | None) -> Array | float:
     """The c with P(|T| ≤ c) = level."""
     special = _special()
     normal = float(special.ndtri((1 + level) / 2))
@@ -52,7 +52,7 @@ def critical_value(level: float, df: Any) -> Any:
         return special.stdtrit(np.asarray(df), (1 + level) / 2)
     df = jax.lax.stop_gradient(df)
 
-    def newton(_: Any, c: jax.Array) -> jax.Array:
+    def newton(_: Array, c: jax.Array) -> jax.Array:
         # The tail is convex, so the steps rise to the root from the normal's value.
         density = jax.scipy.stats.t.pdf(c, df)
         return jnp.asarray(c + (f_tail(c**2, 1, df) - (1 - level)) / (2 * density))

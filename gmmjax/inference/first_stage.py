@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmmjax.base.arrays import epsilon
+from gmmjax.base.arrays import Array, epsilon
 
 
 class FirstStage(NamedTuple):
@@ -16,15 +16,15 @@ class FirstStage(NamedTuple):
     rank_f: float
 
 
-def _basis(matrix: np.ndarray) -> np.ndarray:
+def _basis(matrix: Array) -> np.ndarray:
     return np.asarray(np.linalg.qr(matrix)[0])
 
 
 def first_stage(
-    x: np.ndarray,
-    z: np.ndarray,
+    x: Array,
+    z: Array,
     nobs: float,
-    long_run: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    long_run: Callable[[Array, Array], Array],
 ) -> FirstStage | None:
     """For regressors x and instruments z; `long_run(u, z)` is S for the moments u·z.
 
@@ -41,7 +41,7 @@ def first_stage(
     excluded = span @ rotation[:, included.shape[1] :]
     regressors = x[:, endogenous] - included @ (included.T @ x[:, endogenous])
 
-    def wald(regressor: np.ndarray, instruments: np.ndarray) -> float:
+    def wald(regressor: Array, instruments: np.ndarray) -> float:
         slopes = instruments.T @ regressor
         cov = nobs * long_run(regressor - excluded @ (excluded.T @ regressor), instruments)
         values, vectors = np.linalg.eigh(cov)

@@ -6,7 +6,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from gmmjax.base.arrays import Array, array_module, epsilon, squared_norm, void_unless, where
+from gmmjax.base.arrays import (
+    Array,
+    array_module,
+    epsilon,
+    magnitude,
+    squared_norm,
+    void_unless,
+    where,
+)
 from gmmjax.base.compilation import run_once
 from gmmjax.base.drivers import choose, repeat
 from gmmjax.base.linalg import identity, precise_basis, times, whiten
@@ -33,7 +41,9 @@ def _criterion(plan: Plan, passes: Passes, white: Array) -> Quadratic:
 
 
 def _minimum(plan: Plan, problem: Quadratic, start: Point) -> tuple[Point, Array]:
-    solution = problem.minimize(plan.solver, start, np.asarray(plan.solver.max_steps), np.True_)
+    solution = problem.minimize(
+        plan.solver, start, np.asarray(plan.solver.max_steps), np.array(True)
+    )
     return solution.point, solution.status
 
 
@@ -161,18 +171,21 @@ def _restricted(
         frame = xp.linalg.qr(equations.linearize(anchor)[1].T, mode="complete")[0]
         # The solver starts away from zero, so that its rounding floor reflects the size of θ.
         in_errors = times(basis.vectors, times(start.jacobian, best))
-        shift = times(abs(frame[:, count:].T), abs(in_errors))
+        shift = times(magnitude(frame[:, count:].T), magnitude(in_errors))
         framed = equations.from_(anchor - times(frame[:, count:], shift), frame)
         surface = _Surface(
             problem.passes, None, problem.cov, problem.tol, problem.white, framed, count, plan.free
         )
         point, status = _minimum(plan, surface, surface.at(shift))
         best = point.aux.x
-    slack = epsilon() ** 0.5 * abs(basis.transform).max(axis=1)
+    slack = epsilon() ** 0.5 * magnitude(basis.transform).max(axis=1)
     status = first_status(
         (~independent, REDUNDANT),
         (xp.isnan(anchor).any(), UNREACHABLE),
-        ((abs(best - problem.clip(best)) > slack + epsilon() * abs(best)).any(), OUT_OF_BOUNDS),
+        (
+            (magnitude(best - problem.clip(best)) > slack + epsilon() * magnitude(best)).any(),
+            OUT_OF_BOUNDS,
+        ),
         otherwise=status,
     )
     return problem.at(best), status

@@ -122,7 +122,7 @@ def influences(kernel: Kernel, weight: Array | None, found: Estimate, *, recipe:
 
     def estimate(counts: Array) -> Array:
         recounted = kernel.recounted(counts * kernel.present)
-        return retrace(recipe, Inline(recounted, np.True_, weight), found).x
+        return retrace(recipe, Inline(recounted, np.array(True), weight), found).x
 
     x, pull_back = jax.vjp(estimate, kernel.block.counts)
     return jax.lax.map(lambda unit: pull_back(unit)[0], jnp.eye(len(x)))

@@ -2,18 +2,17 @@
 
 import decimal
 import numbers
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.arrays import working_dtype
+from gmmjax.base.arrays import Array, working_dtype
 from gmmjax.base.errors import InputError
-from gmmjax.inputs.frames import is_pandas, narwhals
+from gmmjax.inputs.frames import Column, is_pandas, narwhals
 
 
-def to_numpy(column: Any) -> np.ndarray:
+def to_numpy(column: Column) -> np.ndarray:
     """The column as a plain array in which a missing entry is NaN, None or NaT."""
     if isinstance(column, np.ma.MaskedArray):
         filler = np.nan if column.dtype.kind in "biuf" else None
@@ -36,7 +35,7 @@ def to_numpy(column: Any) -> np.ndarray:
     return array
 
 
-def _reads_as_number(text: Any) -> bool:
+def _reads_as_number(text: str | bytes) -> bool:
     try:
         return bool(np.isfinite(float(text)))
     except (TypeError, ValueError):
@@ -67,7 +66,7 @@ def _refuse(name: str, array: np.ndarray, foreign: np.ndarray) -> InputError:
     )
 
 
-def to_numbers(name: str, column: Any) -> Any:
+def to_numbers(name: str, column: Column) -> Array:
     """The column in the working precision. The user's array is never written to."""
     dtype = working_dtype()
     if isinstance(column, jax.Array):
@@ -87,7 +86,7 @@ def to_numbers(name: str, column: Any) -> Any:
     return np.array(values, dtype).reshape(array.shape)
 
 
-def to_codes(column: Any) -> tuple[np.ndarray, np.ndarray]:
+def to_codes(column: Column) -> tuple[np.ndarray, np.ndarray]:
     """Codes 0, 1, ... for labels of any type, -1 where one is missing, and the labels by code."""
     array = to_numpy(column)
     codes = np.full(array.shape, -1, np.int32)

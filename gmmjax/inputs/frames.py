@@ -10,6 +10,7 @@ import numpy as np
 from gmmjax.base.arrays import Tree
 from gmmjax.base.errors import InputError
 
+Column = Tree  # a list, an array, or a series of any library
 _NO_FRAMES = (dict, list, tuple, np.ndarray, np.generic, jax.Array, float, int)
 
 

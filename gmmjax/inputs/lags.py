@@ -1,24 +1,23 @@
 """Lagged copies of columns."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
-from gmmjax.base.arrays import is_traced
+from gmmjax.base.arrays import Array, Tree, is_traced
 from gmmjax.base.errors import InputError, require_count, unknown_name
 from gmmjax.inputs.columns import to_codes, to_numpy
-from gmmjax.inputs.frames import frame_columns, is_pandas, require_single, with_lagged
+from gmmjax.inputs.frames import Column, frame_columns, is_pandas, require_single, with_lagged
 from gmmjax.inputs.table import Table
 
 
 def add_lags(
-    data: Any,
+    data: Tree,
     columns: str | Sequence[Hashable],
     lags: int | Sequence[int],
     *,
     by: Hashable | None = None,
-) -> Any:
+) -> Tree:
     """Add ``<column>_lag1``, ``<column>_lag2``, ... and drop the rows that have no such past.
 
     Parameters
@@ -61,7 +60,7 @@ def add_lags(
     rows = table.schema.count_rows(with_rows)
     table.require_aligned(with_rows)
     deepest = max(orders)
-    places: dict[int, Any]
+    places: Mapping[int, Array | slice]
     if by is None:
         places = {lag: slice(deepest - lag, max(rows - lag, 0)) for lag in (0, *orders)}
     else:
@@ -80,7 +79,7 @@ def add_lags(
     }
 
 
-def _orders(lags: Any) -> list[int]:
+def _orders(lags: Tree) -> list[int]:
     if np.ndim(lags) == 0:
         require_count("lags", lags)
         return list(range(1, lags + 1))
@@ -89,7 +88,7 @@ def _orders(lags: Any) -> list[int]:
     return list(lags)
 
 
-def _places_within_units(by: Hashable, units: Any, orders: list[int]) -> dict[int, np.ndarray]:
+def _places_within_units(by: Hashable, units: Column, orders: list[int]) -> dict[int, np.ndarray]:
     if is_traced(units):
         raise InputError("add_lags(by=...) cannot run under jit. Add the lags beforehand.")
     codes, _ = to_codes(units)
@@ -101,7 +100,7 @@ def _places_within_units(by: Hashable, units: Any, orders: list[int]) -> dict[in
     return {lag: order[kept - lag] for lag in (0, *orders)}
 
 
-def _take(column: Any, rows: Any, labels: Any) -> Any:
+def _take(column: Column, rows: Array | slice, labels: Array | slice) -> Column:
     if isinstance(column, Mapping):
         return {name: _take(part, rows, labels) for name, part in column.items()}
     if is_pandas(column) and hasattr(column, "iloc"):

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gmmjax.base.arrays import Array, epsilon, is_traced, negligible
+from gmmjax.base.arrays import Array, array_module, epsilon, is_traced, magnitude, negligible
 from gmmjax.base.errors import InputError
 from gmmjax.base.linalg import diagonal, transposed
 from gmmjax.inputs.columns import to_numbers
@@ -13,9 +13,9 @@ _ASYMMETRY = 1e-5
 
 
 def is_symmetric(matrix: Array) -> Array:
-    scale = abs(diagonal(matrix)) ** 0.5
+    scale = magnitude(diagonal(matrix)) ** 0.5
     slack = max(_ASYMMETRY, epsilon() ** 0.5) * scale * scale[:, None]
-    return (abs(matrix - transposed(matrix)) <= slack).all(axis=(0, 1))
+    return array_module(matrix).all(magnitude(matrix - transposed(matrix)) <= slack, axis=(0, 1))
 
 
 def checked_symmetric(value: ArrayLike, what: str, *, definite: bool) -> Array:

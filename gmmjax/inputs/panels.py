@@ -1,10 +1,10 @@
 """A long frame as one grid of units by periods for each column."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from gmmjax.base.arrays import Tree
 from gmmjax.base.errors import InputError
 from gmmjax.base.memory import require_memory
 from gmmjax.inputs.columns import to_codes
@@ -12,7 +12,7 @@ from gmmjax.inputs.table import Table
 
 
 def wide(
-    data: Any, unit: str, time: str, columns: Sequence[str]
+    data: Tree, unit: str, time: str, columns: Sequence[str]
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     """Each column as (units, periods), NaN where absent, and the periods' labels."""
     table = Table(data)

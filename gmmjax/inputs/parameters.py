@@ -4,17 +4,17 @@ import math
 import numbers
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
-from gmmjax.base.arrays import Tree, array_module, is_traced, working_dtype
+from gmmjax.base.arrays import Array, Tree, array_module, is_traced, working_dtype
 from gmmjax.base.errors import InputError, listing, unknown_name
 from gmmjax.inputs.frames import is_pandas
 
 
-def path_name(path: Sequence[Any]) -> str:
+def path_name(path: Sequence[object]) -> str:
     """A pytree path as ``a.b[0]``."""
     name = ""
     for entry in path:
@@ -30,7 +30,7 @@ def element_names(name: str, shape: tuple[int, ...], default: str) -> list[str]:
     return [f"{name}[{','.join(map(str, at))}]" if at else name for at in np.ndindex(*shape)]
 
 
-def _is_vector(node: Any) -> bool:
+def _is_vector(node: object) -> bool:
     if not isinstance(node, list) or not node:
         return False
     return all(
@@ -44,7 +44,7 @@ def as_parameters(tree: Tree, what: str = "start") -> Tree:
     if is_pandas(tree, "Series") and all(isinstance(key, str) for key in tree.index):
         tree = tree.to_dict()
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: Tree) -> Array:
         try:
             array = array_module(leaf).asarray(leaf)
         except ValueError:
@@ -60,7 +60,7 @@ def as_parameters(tree: Tree, what: str = "start") -> Tree:
 class Layout:
     """Where each leaf of a pytree sits in the flat vector, in the order of ``ravel_pytree``."""
 
-    structure: Any
+    structure: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     names: tuple[str, ...]
 
@@ -79,7 +79,7 @@ class Layout:
     def size(self) -> int:
         return len(self.names)
 
-    def ravel(self, tree: Tree) -> Any:
+    def ravel(self, tree: Tree) -> Array:
         """The flat vector; leading batch axes are kept."""
         xp, parts = array_module(tree), []
         for leaf, shape in zip(jax.tree.leaves(tree), self.shapes, strict=True):
@@ -87,7 +87,7 @@ class Layout:
             parts.append(xp.reshape(xp.asarray(leaf), (*batch, math.prod(shape))))
         return xp.concatenate(parts, axis=-1)
 
-    def unravel(self, flat: Any) -> Tree:
+    def unravel(self, flat: Array) -> Tree:
         leaves, first = [], 0
         for shape in self.shapes:
             last = first + math.prod(shape)
@@ -111,7 +111,7 @@ class Layout:
         return np.asarray(self.ravel(values))
 
 
-def flat(tree: Tree) -> Any:
+def flat(tree: Tree) -> Array:
     """The leaves as one vector, by NumPy unless they are traced."""
     return Layout.of(tree).ravel(tree)
 
@@ -135,7 +135,7 @@ def _complete(given: Tree, template: Tree, missing: float, what: str) -> Tree:
     return jax.tree.unflatten(structure, filled)
 
 
-def flatten_start(start: Tree, *, stacked: bool = False) -> tuple[Layout, Any]:
+def flatten_start(start: Tree, *, stacked: bool = False) -> tuple[Layout, Array]:
     """The layout of `start` and its flat values."""
     tree = as_parameters(start)
     layout = Layout.of(tree, batch_axes=stacked)
@@ -150,13 +150,13 @@ def flatten_start(start: Tree, *, stacked: bool = False) -> tuple[Layout, Any]:
             )
     flat = layout.ravel(tree)
     if not is_traced(flat) and not np.isfinite(flat).all():
-        finite = np.isfinite(flat).reshape(-1, layout.size).all(axis=0)
+        finite = np.asarray(np.isfinite(flat).reshape(-1, layout.size).all(axis=0))
         bad = (name for name, ok in zip(layout.names, finite, strict=True) if not ok)
         raise InputError(f"The value given for {listing(bad)} is not finite. Give a number.")
     return layout, flat
 
 
-def positions(wanted: Iterable[Any], names: Sequence[str], what: str) -> list[int]:
+def positions(wanted: Iterable[object], names: Sequence[str], what: str) -> list[int]:
     """The places of the wanted names. The name of an array or a subtree selects all of it."""
     found: list[int] = []
     for name in wanted:

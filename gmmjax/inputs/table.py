@@ -3,15 +3,15 @@
 import numbers
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
-from gmmjax.base.arrays import Tree, working_dtype
+from gmmjax.base.arrays import Array, Tree, working_dtype
 from gmmjax.base.errors import InputError, unknown_name
 from gmmjax.inputs.columns import to_numbers, to_numpy
-from gmmjax.inputs.frames import frame_columns, is_pandas, require_single
+from gmmjax.inputs.frames import Column, frame_columns, is_pandas, require_single
 from gmmjax.inputs.parameters import path_name
 
 
@@ -19,12 +19,14 @@ from gmmjax.inputs.parameters import path_name
 class Schema:
     """What tracing needs to know about data: its structure, and each leaf's shape and type."""
 
-    structure: Any  # the keys of a flat table, in order, or else a pytree definition
+    structure: (
+        tuple[Hashable, ...] | PyTreeDef
+    )  # the keys of a flat table, in order, or else a pytree definition
     names: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]
     exact_types: tuple[str | None, ...]  # of integer and boolean leaves, which may be indices
 
-    def rebuild(self, leaves: Sequence[Any]) -> Tree:
+    def rebuild(self, leaves: Sequence[Array]) -> Tree:
         if isinstance(self.structure, tuple):
             return dict(zip(self.structure, leaves, strict=True))
         return jax.tree.unflatten(self.structure, leaves)
@@ -61,7 +63,7 @@ class Schema:
         return rows
 
 
-def _is_column(node: Any) -> bool:
+def _is_column(node: object) -> bool:
     """A list of plain values is one column, not a pytree of scalars."""
     if not isinstance(node, list) or not node:
         return False
@@ -69,11 +71,11 @@ def _is_column(node: Any) -> bool:
     return isinstance(node[0], plain) or _is_column(node[0]) or hasattr(node[0], "isoformat")
 
 
-def _is_leaf(node: Any) -> bool:
+def _is_leaf(node: object) -> bool:
     return _is_column(node) or jax.tree_util.all_leaves([node])
 
 
-def _describe(leaf: Any) -> tuple[tuple[int, ...], str | None]:
+def _describe(leaf: Column) -> tuple[tuple[int, ...], str | None]:
     if isinstance(leaf, list) or type(getattr(leaf, "dtype", None)).__name__ in ("Array", "List"):
         leaf = to_numpy(leaf)
     kind = str(getattr(leaf, "dtype", "")).lower()
@@ -85,11 +87,11 @@ def _describe(leaf: Any) -> tuple[tuple[int, ...], str | None]:
 class Table:
     """A frame or a pytree of arrays. With `stacked`, the first axis runs over data sets."""
 
-    def __init__(self, data: Any, *, stacked: bool = False) -> None:
+    def __init__(self, data: Tree, *, stacked: bool = False) -> None:
         columns = frame_columns(data)
         if columns is None and isinstance(data, Mapping):
             columns = dict(data) if all(map(_is_leaf, data.values())) else None
-        structure: Any
+        structure: tuple[Hashable, ...] | PyTreeDef
         if columns is None:
             paths, structure = jax.tree_util.tree_flatten_with_path(data, is_leaf=_is_column)
             names = [path_name(path) or "data" for path, _ in paths]
@@ -109,18 +111,18 @@ class Table:
         shapes = tuple(shape[stacked:] for shape in self.full_shapes)
         self.schema = Schema(structure, tuple(names), shapes, tuple(t for _, t in described))
 
-    def leaf(self, index: int) -> Any:
+    def leaf(self, index: int) -> Column:
         require_single(self.schema.names[index], self.leaves[index])
         return self.leaves[index]
 
-    def numbers(self, index: int) -> Any:
+    def numbers(self, index: int) -> Array:
         return to_numbers(self.schema.names[index], self.leaf(index))
 
-    def numeric_leaves(self, like: Sequence[int]) -> list[Any]:
+    def numeric_leaves(self, like: Sequence[int]) -> list[np.ndarray | None]:
         """Each leaf of numbers that is as long as those in `like`, and None for the others."""
         lengths = {self.full_shapes[index][:1] for index in like}
 
-        def attempt(index: int) -> Any:
+        def attempt(index: int) -> np.ndarray | None:
             try:
                 values = np.asarray(self.numbers(index))
             except InputError:

@@ -1,16 +1,16 @@
 """Linear discount factors, the Hansen-Jagannathan distance, and portfolio choice."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from gmmjax import GMM
+from gmmjax import GMM, Instrumented, Vectorized
+from gmmjax.base.arrays import Tree
 from gmmjax.models.columns import Keys, as_list, vector
 
 
-def linear_sdf(returns: Keys, factors: Keys, *, excess: bool = False) -> Callable[..., Any]:
+def linear_sdf(returns: Keys, factors: Keys, *, excess: bool = False) -> Callable[..., Tree]:
     """E[m·R - 1] = 0 for gross returns R, with m = a + b'f and θ = {"a", "b"}.
 
     For ``excess`` returns, which leave the scale of m free: E[(1 + b'f)·R] = 0 and θ = {"b"}.
@@ -20,14 +20,16 @@ def linear_sdf(returns: Keys, factors: Keys, *, excess: bool = False) -> Callabl
     >>> moments = gj.models.linear_sdf(["small", "large", "bonds"], ["market"])
     """
 
-    def moments(theta: Any, obs: Any) -> dict[str, jax.Array]:
+    def moments(theta: Tree, obs: Tree) -> dict[str, jax.Array]:
         discount = (1 if excess else theta["a"]) + vector(theta, "b") @ vector(obs, factors)
         return {name: discount * obs[name] - (0 if excess else 1) for name in as_list(returns)}
 
     return moments
 
 
-def hansen_jagannathan(moments: Any, returns: Keys, **options: Any) -> GMM:
+def hansen_jagannathan(
+    moments: Callable[..., Tree] | Instrumented | Vectorized, returns: Keys, **options: Tree
+) -> GMM:
     """The one-step model with W = E[RR']⁻¹, for the pricing errors ``moments`` of these returns.
 
     The distance of Hansen and Jagannathan (1997) is ``sqrt(fit.criterion / fit.nobs)``: the
@@ -40,7 +42,7 @@ def hansen_jagannathan(moments: Any, returns: Keys, **options: Any) -> GMM:
     >>> model = gj.models.hansen_jagannathan(gj.models.linear_sdf(assets, ["market"]), assets)
     """
 
-    def weight(data: Any) -> jax.Array:
+    def weight(data: Tree) -> jax.Array:
         payoffs = jnp.column_stack([data[name] for name in as_list(returns)])
         factor = jax.scipy.linalg.cho_factor(payoffs.T @ payoffs / len(payoffs))
         return jax.scipy.linalg.cho_solve(factor, jnp.eye(payoffs.shape[1]))
@@ -48,7 +50,7 @@ def hansen_jagannathan(moments: Any, returns: Keys, **options: Any) -> GMM:
     return GMM(moments, method="one-step", weight=weight, **options)
 
 
-def portfolio_choice(share: str, excess_return: str) -> Callable[..., Any]:
+def portfolio_choice(share: str, excess_return: str) -> Callable[..., Tree]:
     """Mean-variance risk aversion λ from a risky share w whose mean is E[r] / (λ·Var r).
 
     θ = {"mean", "variance", "risk_aversion"}. The return's mean and variance are estimated with λ,
@@ -63,7 +65,7 @@ def portfolio_choice(share: str, excess_return: str) -> Callable[..., Any]:
     2.353
     """
 
-    def moments(theta: Any, obs: Any) -> dict[str, jax.Array]:
+    def moments(theta: Tree, obs: Tree) -> dict[str, jax.Array]:
         gap = obs[excess_return] - theta["mean"]
         # Multiplied through by λ·Var r, so that no step can cross a pole.
         demand = obs[share] * theta["risk_aversion"] * theta["variance"] - theta["mean"]

@@ -1,10 +1,11 @@
 """Read one column, or a list of them, from an observation."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+
+from gmmjax.base.arrays import Tree
 
 Keys = str | Sequence[str]
 
@@ -13,5 +14,5 @@ def as_list(keys: Keys) -> list[str]:
     return [keys] if isinstance(keys, str) else list(keys)
 
 
-def vector(obs: Any, keys: Keys) -> jax.Array:
+def vector(obs: Tree, keys: Keys) -> jax.Array:
     return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(obs[key]) for key in as_list(keys))])

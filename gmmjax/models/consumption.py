@@ -1,19 +1,19 @@
 """Consumption Euler equations, and an economy in which one holds exactly."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from gmmjax import InputError, Instrumented
+from gmmjax.base.arrays import Array, Tree
 from gmmjax.models.columns import Keys, as_list
 
 _PERSISTENCE, _MEAN_GROWTH, _GROWTH_SD, _RETURN_SD = 0.6, 0.02, 0.04, 0.05
 
 
 def _priced(
-    error: Callable[[Any, Any, Any], Any], instruments: Keys, returns: Keys, future: list[str]
+    error: Callable[[Tree, Tree, Array], Array], instruments: Keys, returns: Keys, future: list[str]
 ) -> Instrumented:
     assets = as_list(returns)
     if unknown := [name for name in as_list(instruments) if name in assets + future]:
@@ -22,7 +22,7 @@ def _priced(
             "its lags, from gj.add_lags."
         )
 
-    def residual(theta: Any, obs: Any) -> dict[str, Any]:
+    def residual(theta: Tree, obs: Tree) -> dict[str, Tree]:
         return {name: error(theta, obs, obs[name]) for name in assets}
 
     return Instrumented(residual, as_list(instruments), constant=True)
@@ -40,7 +40,7 @@ def crra_euler(instruments: Keys, *, growth: str = "growth", returns: Keys = "re
     0.6129
     """
 
-    def error(theta: Any, obs: Any, ret: Any) -> Any:
+    def error(theta: Tree, obs: Tree, ret: Array) -> Array:
         return theta["beta"] * obs[growth] ** -theta["gamma"] * ret - 1
 
     return _priced(error, instruments, returns, [growth])
@@ -62,14 +62,14 @@ def habit_euler(
     1
     """
 
-    def error(theta: Any, obs: Any, ret: Any) -> Any:
+    def error(theta: Tree, obs: Tree, ret: Array) -> Array:
         surplus = (obs[growth] - theta["habit"]) / (1 - theta["habit"] / obs[f"{growth}_lag1"])
         return theta["beta"] * surplus ** -theta["gamma"] * ret - 1
 
     return _priced(error, instruments, returns, [growth])
 
 
-def lognormal_economy(key: jax.Array, theta: Any, n: int) -> dict[str, jax.Array]:
+def lognormal_economy(key: jax.Array, theta: Tree, n: int) -> dict[str, jax.Array]:
     """Draw n periods of ``growth`` and ``ret`` with E[β·growth^(-γ)·ret | past] = 1 exactly.
 
     Log growth is a stationary AR(1) with mean 0.02, persistence 0.6 and shocks of s.d. 0.04. The

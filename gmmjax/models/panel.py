@@ -3,12 +3,12 @@
 import warnings
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from gmmjax import GMM, Fit, InputError, Robust, Test
+from gmmjax.base.arrays import Tree
 from gmmjax.base.errors import require_count
 from gmmjax.inputs.panels import wide
 from gmmjax.models.columns import Keys, as_list
@@ -66,7 +66,7 @@ class DynamicPanel:
 
     def __init__(
         self,
-        data: Any,
+        data: Tree,
         y: str,
         x: Keys | Mapping[str, int | Sequence[int]] = (),
         *,
@@ -114,7 +114,7 @@ class DynamicPanel:
         z, names = found.z[..., kept].swapaxes(1, 2), found.names
         moment_names = [found.moment_names[i] for i in kept]
 
-        def moments(theta: Any, obs: Any) -> Any:
+        def moments(theta: Tree, obs: Tree) -> Tree:
             errors = obs["zy"] - obs["zx"] @ jnp.array([theta[name] for name in names])
             return dict(zip(moment_names, errors, strict=True))
 
@@ -154,7 +154,11 @@ class DynamicPanel:
         variance = (
             products @ products - 2 * slope @ with_estimate + slope @ np.asarray(fit.vcov) @ slope
         )
-        return Test(products.sum() ** 2 / variance if variance > 0 else np.nan, 1, f"AR({order})")
+        return Test(
+            np.asarray(products.sum() ** 2 / variance if variance > 0 else np.nan),
+            1,
+            f"AR({order})",
+        )
 
     def __repr__(self) -> str:
         units, moments, parameters = self.data["zx"].shape

@@ -1,7 +1,7 @@
 """From a panel's grids to each unit's equations: outcomes, regressors and instruments."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -60,7 +60,7 @@ def design(
             f"ones in a row, and none of the units has that in these {total}. Use fewer lags."
         )
 
-    def equations(in_changes: Any, in_levels: Any) -> np.ndarray:
+    def equations(in_changes: np.ndarray | float, in_levels: np.ndarray | float) -> np.ndarray:
         parts = (np.broadcast_to(part, complete.shape) for part in (in_changes, in_levels))
         both = np.hstack(
             [part[:, at] for part, at in zip(parts, (differenced, undifferenced), strict=True)]

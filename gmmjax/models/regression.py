@@ -5,16 +5,16 @@ the keys "const" and the regressors' names.
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from gmmjax import InputError, Instrumented
+from gmmjax.base.arrays import Array, Tree
 from gmmjax.models.columns import Keys, as_list, vector
 
 
-def mean_variance(x: str) -> Callable[..., Any]:
+def mean_variance(x: str) -> Callable[..., Tree]:
     """The moments x - mean and (x - mean)² - variance, for θ = {"mean", "variance"}.
 
     Examples
@@ -24,7 +24,7 @@ def mean_variance(x: str) -> Callable[..., Any]:
     Fit(mean=4 (1.2748), variance=6.5 (1.25), n=4)
     """
 
-    def moments(theta: Any, obs: Any) -> dict[str, jax.Array]:
+    def moments(theta: Tree, obs: Tree) -> dict[str, jax.Array]:
         gap = obs[x] - theta["mean"]
         return {"mean": gap, "variance": gap**2 - theta["variance"]}
 
@@ -32,11 +32,15 @@ def mean_variance(x: str) -> Callable[..., Any]:
 
 
 def _single_index(
-    error: Callable[[Any, Any], Any], y: str, x: Keys, instruments: Keys | None, constant: bool
+    error: Callable[[Array, Array], Array],
+    y: str,
+    x: Keys,
+    instruments: Keys | None,
+    constant: bool,
 ) -> Instrumented:
     names = as_list(x)
 
-    def residual(theta: Any, obs: Any) -> Any:
+    def residual(theta: Tree, obs: Tree) -> Array:
         regressors = vector(obs, names)
         if isinstance(theta, Mapping):
             theta = vector(theta, ["const"] * constant + names)
@@ -103,7 +107,7 @@ def poisson(
     >>> moments = gj.models.poisson("visits", ["insured"], ["income", "employer_size"])
     """
 
-    def error(y: Any, index: Any) -> Any:
+    def error(y: Array, index: Array) -> Array:
         return y * jnp.exp(-index) - 1 if multiplicative else y - jnp.exp(index)
 
     return _single_index(error, y, x, instruments, constant)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.base.arrays import Array, is_key, is_traced
+from gmmjax.base.compilation import abstract
 from gmmjax.moments.graph import Graph, bind
 
 # Passes take derivatives up to this order.
@@ -103,7 +104,7 @@ def _of_equation(eqn: core.JaxprEqn, orders: int) -> Hashable:
 def _of_rule(eqn: core.JaxprEqn, orders: int) -> Hashable:
     """A custom derivative is Python code until it is traced."""
     closed_over = eqn.params.get("num_consts", 0)
-    types = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars]
+    types = abstract([var.aval for var in eqn.invars])
     real = [
         i for i, t in enumerate(types) if i >= closed_over and jnp.issubdtype(t.dtype, jnp.inexact)
     ]

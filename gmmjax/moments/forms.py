@@ -36,7 +36,7 @@ class Instrumented:
     def __post_init__(self) -> None:
         require_function("residual", self.residual, "residual(theta, obs)")
         require_flag("constant", self.constant)
-        keys = self.instruments
+        keys: Tree = self.instruments
         if callable(keys):
             return
         keys = tuple(keys) if hasattr(keys, "__iter__") and not isinstance(keys, str) else (keys,)

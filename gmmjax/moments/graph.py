@@ -9,13 +9,14 @@ import jax
 import jax.extend.core as core
 import numpy as np
 
-from gmmjax.base.arrays import Array, is_traced, working_dtype
+from gmmjax.base.arrays import Array, Tree, is_traced, working_dtype
 from gmmjax.moments.powers import Power, log_magnitude, product
 
 # Small arrays of integers stay in the graph, where they may be indices that analysis can follow.
 _EMBEDDED_SIZE = 64
 _CALLS = ("jit", "pjit", "closed_call", "eval_jaxpr", "checkpoint", "remat2")
 
+Aval = Tree  # anything with a shape and a dtype
 Values = Mapping[int, Array]
 
 
@@ -29,8 +30,8 @@ class Op(NamedTuple):
     @property
     def inner(self) -> tuple[core.Jaxpr, ...]:
         """The bodies of a loop, a branch or a custom derivative."""
-        traced = isinstance(self.detail, core.JaxprEqn)
-        return tuple(core.jaxprs_in_params(self.detail.params)) if traced else ()  # type: ignore[union-attr]
+        params = self.detail.params if isinstance(self.detail, core.JaxprEqn) else {}
+        return tuple(core.jaxprs_in_params(params))
 
     @property
     def has_effects(self) -> bool:
@@ -44,7 +45,7 @@ class Graph:
     ops: list[Op] = field(default_factory=list)
     inputs: list[int] = field(default_factory=list)
     outputs: list[int] = field(default_factory=list)
-    types: list[jax.ShapeDtypeStruct] = field(default_factory=list)
+    types: list[Aval] = field(default_factory=list)
     literals: dict[int, Array] = field(default_factory=dict)
     closed_over: list[int] = field(default_factory=list)  # inputs too, whose values are kept apart
 
@@ -68,7 +69,7 @@ class Graph:
             values.update(zip(op.outputs, op.run(*(values[var] for var in op.inputs)), strict=True))
         return [values[var] for var in wanted]
 
-    def new(self, aval: jax.ShapeDtypeStruct) -> int:
+    def new(self, aval: Aval) -> int:
         self.types.append(aval)
         return len(self.types) - 1
 
@@ -90,7 +91,7 @@ class _Builder:
     split_powers: bool
     constants: dict[int, Array] = field(default_factory=dict)
 
-    def constant(self, value: Array, aval: jax.ShapeDtypeStruct, *, written: bool) -> int:
+    def constant(self, value: Array, aval: Aval, *, written: bool) -> int:
         var = self.graph.new(aval)
         if np.ndim(value) and not isinstance(value, jax.Array):
             value = np.array(value, aval.dtype)  # a copy, so that it is frozen

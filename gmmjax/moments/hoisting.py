@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 
 from gmmjax.base.arrays import Array, is_key
 from gmmjax.moments.graph import Graph, Op, Values, needed_ops
@@ -38,7 +39,7 @@ class Split:
         return {
             var: value
             if value.dtype == kind or not is_key(self.graph.types[var])
-            else jax.random.wrap_key_data(value, dtype=kind)
+            else jax.random.wrap_key_data(jnp.asarray(value), dtype=kind)
             for var, value, kind in zip(variables, stored, kinds, strict=True)
         }
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from gmmjax.base.arrays import working_dtype
+from gmmjax.base.arrays import Array, working_dtype
 from gmmjax.moments.graph import Graph, needed_ops
 
 _SELECTIONS = frozenset(
@@ -18,7 +18,9 @@ def hold(graph: Graph, theta: int, free: Sequence[int]) -> tuple[Graph, int]:
     """A graph that reads the wholly held parts of θ from a new input, and that input."""
     graph = replace(graph, types=list(graph.types))
     twins = {theta: graph.new(graph.types[theta])}
-    moves = {theta: np.isin(np.arange(graph.size(theta)), free).astype(working_dtype())}
+    moves: dict[int, Array] = {
+        theta: np.isin(np.arange(graph.size(theta)), free).astype(working_dtype())
+    }
     held: dict[int, int] = {}
     ops = []
     for op in graph.ops:

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
+from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.errors import InputError
 
 # Only these primitives can lack a mode, so other functions are spared the trial.
@@ -23,7 +23,9 @@ RESTRICTIVE = frozenset(
 )
 
 
-def only_mode(function: Callable[..., Any], theta: Any, *rest: Any) -> Callable[..., Any] | None:
+def only_mode(
+    function: Callable[..., Tree], theta: jax.ShapeDtypeStruct, *rest: jax.ShapeDtypeStruct
+) -> Callable[..., Tree] | None:
     """``jacfwd`` or ``jacrev`` if only that one works, and None if both do."""
     working, failure = [], None
     for mode in (jax.jacfwd, jax.jacrev):
@@ -40,15 +42,15 @@ def only_mode(function: Callable[..., Any], theta: Any, *rest: Any) -> Callable[
     return working[0] if len(working) == 1 else None
 
 
-def in_both_modes(function: Callable[..., Any], mode: Callable[..., Any]) -> Callable[..., Any]:
+def in_both_modes(function: Callable[..., Tree], mode: Callable[..., Tree]) -> Callable[..., Tree]:
     """Make derivatives products with Jacobians taken in `mode`, which JAX can always transpose."""
 
     @jax.custom_jvp
-    def wrapped(*arrays: Any) -> Any:
+    def wrapped(*arrays: Array) -> Array:
         return function(*arrays)
 
     @partial(wrapped.defjvp, symbolic_zeros=True)
-    def derivative(arrays: Any, tangents: Any) -> Any:
+    def derivative(arrays: Tree, tangents: Tree) -> tuple[Array, Array]:
         value = wrapped(*arrays)
         change = jnp.zeros_like(value)
         for place, tangent in enumerate(tangents):

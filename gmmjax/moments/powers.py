@@ -3,17 +3,19 @@
 import functools
 import operator
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
+from gmmjax.base.arrays import Array, Tree
+
 
 class Power(NamedTuple):
-    base: Any
-    logarithm: Any  # log_magnitude(base)
-    exponent: Any
+    base: Array
+    logarithm: Array  # log_magnitude(base)
+    exponent: Array
 
 
 def log_magnitude(base: jax.Array) -> jax.Array:
@@ -21,12 +23,12 @@ def log_magnitude(base: jax.Array) -> jax.Array:
     return jnp.where(base == 0, -jnp.inf, jnp.log(jnp.where(base == 0, 1, jnp.abs(base))))
 
 
-def _total(terms: Sequence[Any]) -> Any:
+def _total(terms: Sequence[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
 @jax.custom_jvp
-def product(powers: list[Power], logs: list[Any]) -> jax.Array:
+def product(powers: list[Power], logs: list[Array]) -> Array:
     """∏ base^exponent · ∏ exp(log) by one exp, with pow's values and slopes at any finite base."""
     terms = [jnp.where(p.exponent == 0, 0, p.exponent * p.logarithm) for p in powers]
     value = jnp.exp(_total(terms + logs))
@@ -40,7 +42,7 @@ def product(powers: list[Power], logs: list[Any]) -> jax.Array:
 
 
 @functools.partial(product.defjvp, symbolic_zeros=True)
-def _product_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _product_jvp(primals: Tree, tangents: Tree) -> tuple[Array, Array]:
     powers, logs = primals
     value, terms = product(powers, logs), []
     rates = [dot for dot in tangents[1] if not isinstance(dot, SymbolicZero)]

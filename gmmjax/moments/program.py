@@ -3,16 +3,15 @@
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from gmmjax.base.arrays import Tree
+from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.errors import InputError, listing, unknown_name
 from gmmjax.moments.analysis import widest_value
 from gmmjax.moments.blocks import block_rows
-from gmmjax.moments.forms import Instrumented, MinimumDistance, Simulated, Vectorized
+from gmmjax.moments.forms import Instrumented, MinimumDistance, Moments, Simulated, Vectorized
 from gmmjax.moments.hoisting import Split, split
 from gmmjax.moments.tracing import Signature, Traced, named_pieces, trace, unjitted
 
@@ -76,7 +75,7 @@ class Program:
         return self.per_row, bool(self.block_rows), *(part.key for part in self._moment_parts)
 
 
-def trace_moments(form: Any, signature: Signature) -> Program:
+def trace_moments(form: Moments, signature: Signature) -> Program:
     if isinstance(form, MinimumDistance):
         return _distance(form, signature)
     if isinstance(form, Instrumented):
@@ -96,7 +95,7 @@ def _calling(function: Callable[..., Tree]) -> Callable[..., Tree]:
     return lambda theta, data, args, key: unjitted(function)(theta, data, *args)
 
 
-def _column(obs: Any, key: Hashable, signature: Signature) -> Any:
+def _column(obs: Tree, key: Hashable, signature: Signature) -> Tree:
     if isinstance(obs, Mapping) and key in obs:
         return obs[key]
     if isinstance(key, int) and not isinstance(obs, Mapping):
@@ -107,9 +106,9 @@ def _column(obs: Any, key: Hashable, signature: Signature) -> Any:
 
 
 def _instrumented(form: Instrumented, signature: Signature) -> Program:
-    keys: Any = form.instruments
+    keys: Tree = form.instruments
 
-    def instruments(theta: Tree, obs: Tree, args: Any, key: Any) -> Tree:
+    def instruments(theta: Tree, obs: Tree, args: tuple[Tree, ...], key: Array) -> Tree:
         given = (
             unjitted(keys)(obs) if callable(keys) else [_column(obs, k, signature) for k in keys]
         )
@@ -168,7 +167,7 @@ def _simulated(form: Simulated, signature: Signature) -> Program:
     def of_rows(data: Tree) -> jax.Array:
         return jax.vmap(lambda obs: _flat(statistics(obs)))(data)
 
-    def moments(theta: Tree, data: Tree, args: Any, key: jax.Array) -> jax.Array:
+    def moments(theta: Tree, data: Tree, args: tuple[Tree, ...], key: jax.Array) -> jax.Array:
         # Folded, so that data which the user drew from the same seed share no shock with these.
         key = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), 2**31 - 1)
         leaves = (
@@ -204,7 +203,7 @@ def _distance(form: MinimumDistance, signature: Signature) -> Program:
             f"{listing(schema.names)}."
         )
 
-    def predict(theta: Tree, data: Tree, args: Any, key: Any) -> Tree:
+    def predict(theta: Tree, data: Tree, args: tuple[Tree, ...], key: Array) -> Tree:
         return unjitted(form.predict)(theta, *args)
 
     names = trace(predict, signature, "predict", one_row=False).names("target")
@@ -216,7 +215,7 @@ def _distance(form: MinimumDistance, signature: Signature) -> Program:
             f"({size}, {size}); got {found[0]} and {found[1]}."
         )
 
-    def moments(theta: Tree, data: Tree, args: Any, key: Any) -> jax.Array:
+    def moments(theta: Tree, data: Tree, args: tuple[Tree, ...], key: Array) -> jax.Array:
         return (data["targets"] - _flat(predict(theta, data, args, key)))[None]
 
     parts = {"moments": trace(moments, signature, "predict", one_row=False)}

@@ -60,7 +60,7 @@ def symmetric_inner(a: Array, b: Array) -> Array:
     if not is_narrow(len(upper[0])):
         return a @ b.T
     left, right = rows_of(a), rows_of(b)
-    sums = _sums(tuple(jax.lax.mul(left[i], right[j]) for i, j in zip(*upper, strict=True)))
+    sums = _sums(tuple(jax.lax.mul(left[i], right[j]) for i, j in np.transpose(upper).tolist()))
     return mirrored(sums, len(a))
 
 
@@ -69,7 +69,7 @@ def mirrored(upper: Array, order: int) -> Array:
     places = np.zeros((order, order), np.int32)
     places[np.triu_indices(order)] = range(len(upper))
     places = np.maximum(places, places.T)
-    return upper.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.asarray(upper).at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def row_sums(rows: Array) -> Array:

@@ -41,7 +41,7 @@ def usable_rows(program: Program, sample: Sample, theta: Array) -> Usable:
         counts = present.astype(theta.dtype)
         weights = counts if weights is None else where(present, weights, 0)
         weights = weights * (total(counts) / total(weights))
-    if sample.draw is not None:
+    if sample.draw is not None and sample.draw.counts is not None:
         counts = counts * sample.draw.counts
     return Usable(columns, weights, counts, valid)
 
@@ -65,7 +65,7 @@ def _screen(observations: Observations, program: Program) -> tuple[Array | None,
     valid = present.any() & (program.drop_missing | (complete | ~wanted).all())
     if weights is not None:
         valid &= ~((weights < 0) & xp.isfinite(weights)).any()
-    return present, valid
+    return present, xp.asarray(valid)
 
 
 def _fill(columns: Columns, keep: Array, *, finite_too: bool) -> Columns:

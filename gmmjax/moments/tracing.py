@@ -3,10 +3,12 @@
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import PyTreeDef
 
 from gmmjax.base.arrays import Array, Tree, working_dtype
 from gmmjax.base.errors import GMMError, InputError, unknown_name
@@ -23,10 +25,10 @@ class Signature(NamedTuple):
 
     schema: Schema
     layout: Layout
-    args_structure: Any
+    args_structure: PyTreeDef
     args_types: tuple[jax.ShapeDtypeStruct, ...]
     coded_labels: bool  # whether cluster labels arrive as codes below n
-    dtype: Any
+    dtype: np.dtype
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ class Traced:
         return self.graph.replay(self.graph.ops, known, self.graph.outputs)
 
 
-def named_pieces(value: Tree, path: tuple[Any, ...] = ()) -> list[tuple[str, Any]]:
+def named_pieces(value: Tree, path: tuple[object, ...] = ()) -> list[tuple[str, Tree]]:
     """The leaves of a result with their names, in the order written: JAX would sort dict keys."""
     if isinstance(value, Mapping):
         children = [((jax.tree_util.DictKey(key),), child) for key, child in value.items()]
@@ -84,7 +86,7 @@ def named_pieces(value: Tree, path: tuple[Any, ...] = ()) -> list[tuple[str, Any
     return [piece for step, child in children for piece in named_pieces(child, path + step)]
 
 
-def unjitted(function: Callable[..., Any]) -> Callable[..., Any]:
+def unjitted(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """The function under a ``jit``, whose dicts still have the order written."""
     while isinstance(function, jax.stages.Wrapped) and hasattr(function, "__wrapped__"):
         function = function.__wrapped__
@@ -92,7 +94,7 @@ def unjitted(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def trace(
-    function: Callable[[Tree, Tree, tuple[Any, ...], jax.Array], Tree],
+    function: Callable[[Tree, Tree, tuple[Tree, ...], jax.Array], Tree],
     signature: Signature,
     what: str,
     *,
@@ -132,7 +134,7 @@ def _trace(
 ) -> Traced:
     schema, names = signature.schema, list[str]()
 
-    def flat(theta: Any, key: Any, args: Any, leaves: Any) -> list[Any]:
+    def flat(theta: Array, key: Array, args: tuple[Tree, ...], leaves: list[Array]) -> list[Array]:
         for i in exact:
             leaves[i] = leaves[i].astype(jax.dtypes.canonicalize_dtype(schema.exact_types[i]))
         args = jax.tree.unflatten(signature.args_structure, args)

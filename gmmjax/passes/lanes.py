@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.base.arrays import Array, Shape, Tree, working_dtype
+from gmmjax.base.cache import Cache
 from gmmjax.base.compilation import ONE_CORE, abstract, compile_ahead, executable
 from gmmjax.base.memory import aligned_empty, power_of_two
 from gmmjax.moments.kernel import Dependence, Formula, Kernel
@@ -24,6 +25,7 @@ T = TypeVar("T")
 # Enough lanes to spread the cost of each NumPy call, in little enough memory for every thread.
 _MOST_LANES, _STACK_BYTES = 1024, 1 << 26
 _BULKY = 1 << 14
+_ANTICIPATED = Cache()
 
 
 def size_in_bytes(tree: Tree) -> int:
@@ -203,8 +205,11 @@ class Stack:
     def anticipate(
         self, formula: Formula, function: Callable[..., T], arrays: Tree, settings: Settings
     ) -> None:
-        request = self._request(formula, function, _Packing.of_lanes(arrays), settings)
-        compile_ahead(*request, ONE_CORE, self.device)
+        def start() -> None:
+            request = self._request(formula, function, _Packing.of_lanes(arrays), settings)
+            compile_ahead(*request, ONE_CORE, self.device)
+
+        _ANTICIPATED.get((formula, function, self.kernels.block.rows, *settings.items()), start)
 
     def _request(
         self, formula: Formula, function: Callable[..., T], packing: _Packing, settings: Settings

@@ -49,7 +49,7 @@ class OneSample(Passes):
         self.nobs, self.valid = self.usable.counts.sum(), self.usable.valid
         self.weight = given_weight(program, self._sample, self.usable)
         self._device = local_devices()[0]
-        self._small = is_small(program.numbers + np.size(sample.omega))
+        self._small = is_small(program.numbers + getattr(sample.omega, "size", 0))
         self._programs: dict[Hashable, Callable[..., Tree]] = {}
 
     def under(self, formula: Formula) -> "OneSample":

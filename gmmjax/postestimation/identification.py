@@ -49,7 +49,7 @@ class Identification(Tabulated):
         header = ["", "weakest direction"] + ["first-stage F"] * bool(self.first_stage_f)
         rows = [[name, fixed(value, 3)] for name, value in self.weakest_direction.items()]
         facts = [("Singular values", ", ".join(number(value, 3) for value in self.singular_values))]
-        if self.first_stage_f and self.kleibergen_paap:
+        if self.first_stage_f and self.kleibergen_paap and self.kleibergen_paap_f is not None:
             for row in rows:
                 row.append(
                     fixed(self.first_stage_f[row[0]], 2) if row[0] in self.first_stage_f else ""
@@ -101,7 +101,7 @@ def identification(
     return replace(
         found,
         first_stage_f=dict(zip(names[stage.endogenous].tolist(), stage.f_statistics, strict=True)),
-        kleibergen_paap=Test(np.float64(stage.rank_statistic), stage.rank_df, "Kleibergen-Paap"),
+        kleibergen_paap=Test(np.asarray(stage.rank_statistic), stage.rank_df, "Kleibergen-Paap"),
         kleibergen_paap_f=stage.rank_f,
     )
 
@@ -109,6 +109,7 @@ def identification(
 def _design(kernel: Kernel, x: Array) -> tuple[Array, Array]:
     """The regressors and the instruments, times the roots of the sampling weights."""
     block, root = kernel.block, jnp.sqrt(kernel.block.weights)
+    assert block.instruments is not None
     slopes = jax.jacfwd(lambda x: kernel.values(x, block)[0])(x)
     return slopes * root[:, None], (block.instruments * root).T
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import partial
 
-from gmmjax.base.arrays import Array, Tree, epsilon, is_traced, void_unless
+from gmmjax.base.arrays import Array, Tree, epsilon, is_traced, magnitude, void_unless
 from gmmjax.base.errors import InputError
 from gmmjax.base.linalg import diagonal, times
 from gmmjax.calls.call import Call, open_call
@@ -43,14 +43,20 @@ def open_fit(model: Model, data: Tree, fit: Fit, args: Sequence[Tree], what: str
 
 def _matches(plan: Plan, passes: Passes, fit: Fit) -> Array:
     x = plan.select(passes.theta)
-    mean, spread = passes.run(linearize, x).mean, abs(diagonal(fit.moment_cov)) ** 0.5
+    mean, spread = passes.run(linearize, x).mean, magnitude(diagonal(fit.moment_cov)) ** 0.5
     slack = 10 * epsilon() ** 0.5
-    rounding = 1e2 * epsilon() * (times(abs(fit.jacobian), abs(passes.theta)) + abs(mean))
-    same = (passes.nobs == fit.nobs) & (abs(mean - fit.moments) <= slack * spread + rounding).all()
+    rounding = (
+        1e2
+        * epsilon()
+        * (times(magnitude(fit.jacobian), magnitude(passes.theta)) + magnitude(mean))
+    )
+    same = (passes.nobs == fit.nobs) & (
+        magnitude(mean - fit.moments) <= slack * spread + rounding
+    ).all()
     if plan.method not in TILTED:
         cov = spread_at(passes, plan.cov, x, mean, fit.bandwidth).cov
         margin = slack**0.5 * spread + rounding
-        same &= (abs(cov - fit.moment_cov) <= slack**-0.25 * margin * margin[:, None]).all()
+        same &= (magnitude(cov - fit.moment_cov) <= slack**-0.25 * margin * margin[:, None]).all()
     return same & passes.valid
 
 

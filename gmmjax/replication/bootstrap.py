@@ -35,6 +35,7 @@ from gmmjax.runner.job import (
     Drawing,
     Job,
     Replicate,
+    Source,
     Statistic,
     checked_statistic,
     fresh_shocks,
@@ -44,7 +45,7 @@ from gmmjax.runner.job import (
 
 
 @dataclass(frozen=True)
-class _Resample:
+class _Resample(Source):
     signature: Signature
     sampler: Sampler
 

@@ -1,11 +1,10 @@
 """Intervals and p-values from bootstrap draws."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from gmmjax.base.arrays import Tree
+from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.errors import EstimationError, InputError, require_choice, require_level
 from gmmjax.inputs.parameters import Layout, flat
 from gmmjax.replication.results import Replications, as_matrix
@@ -17,12 +16,12 @@ _METHODS = ("studentized", "symmetric", "percentile")
 _MANY_FAILURES = 0.05
 
 
-def _quantiles(draws: np.ndarray, probabilities: Any) -> np.ndarray:
+def _quantiles(draws: np.ndarray, probabilities: float | list[float]) -> np.ndarray:
     """The order statistic of rank (B + 1)·p, as the bootstrap's theory has it."""
     return np.asarray(np.quantile(draws, probabilities, axis=0, method="weibull"))
 
 
-def _share_beyond(draws: np.ndarray, observed: Any) -> Any:
+def _share_beyond(draws: Array, observed: Array) -> Array:
     """A p-value that counts the sample itself."""
     return (1 + np.sum(draws >= observed, axis=0)) / (1 + len(draws))
 

@@ -1,7 +1,7 @@
 """A confidence set on a grid, and what its shape means."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from gmmjax.base.status import Status
 from gmmjax.replication.results import failure_facts
 from gmmjax.report import storage
 from gmmjax.report.tables import Summary, Table, Tabulated, data_frame, number, percent
+
+if TYPE_CHECKING:
+    import pandas
 
 
 @storage.storable
@@ -44,7 +47,7 @@ class ConfidenceSet(Tabulated):
         """Write a file that `gmmjax.load` reads."""
         storage.write(path, self)
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pandas.DataFrame":
         """A pandas frame with a row for each point."""
         columns = dict(zip(self.grid, np.meshgrid(*self.grid.values(), indexing="ij"), strict=True))
         columns |= {"statistic": self.statistics, "pvalue": self.pvalues}

@@ -35,11 +35,12 @@ from gmmjax.runner.job import (
     Fitting,
     Job,
     Replicate,
+    Source,
 )
 
 
 @dataclass(frozen=True)
-class _Grid:
+class _Grid(Source):
     signature: Signature
     axes: tuple[int, ...]
 
@@ -156,7 +157,7 @@ def confidence_set(
         float(level),
         df,
         arrays["statistic"],
-        pvalues,
+        np.asarray(pvalues),
         arrays["status"],
         concentrated,
         resumed,

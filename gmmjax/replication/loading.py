@@ -1,9 +1,9 @@
 """Read a saved result."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
+from jax.tree_util import PyTreeDef
 
 from gmmjax.base.arrays import Tree
 from gmmjax.base.errors import InputError, listing
@@ -12,7 +12,7 @@ from gmmjax.report import storage
 from gmmjax.results.fit import LIKE_PARAMETERS
 
 
-def load(path: storage.PathLike, like: Tree = None) -> Any:
+def load(path: storage.PathLike, like: Tree = None) -> Tree:
     """Read what ``.save(path)`` wrote. No code in the file is ever run.
 
     Your own pytree classes come back as ordered dicts, unless ``like`` shows the parameters'
@@ -38,7 +38,7 @@ def load(path: storage.PathLike, like: Tree = None) -> Any:
     return _restructured(result, layout.structure)
 
 
-def _restructured(result: Any, structure: Any) -> Any:
+def _restructured(result: Tree, structure: PyTreeDef) -> Tree:
     def rebuild(tree: Tree) -> Tree:
         return jax.tree.unflatten(structure, jax.tree.leaves(tree))
 

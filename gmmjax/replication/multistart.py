@@ -29,6 +29,7 @@ from gmmjax.runner.job import (
     Fitting,
     Job,
     Replicate,
+    Source,
     Statistic,
     checked_statistic,
 )
@@ -82,7 +83,7 @@ class MultiStart(Replications):
 
 
 @dataclass(frozen=True)
-class _Starts:
+class _Starts(Source):
     signature: Signature
 
     def opened(self, model: Model, shared: Tree) -> Drawing:

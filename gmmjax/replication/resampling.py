@@ -56,7 +56,7 @@ def resampling(call: Call, scheme: Scheme) -> Resampling:
         raise InputError(
             "Resampling rows would break a full omega. Use scheme=gj.Parametric(simulate)."
         )
-    present = call.passes().usable.weights > 0
+    present = np.asarray(call.passes().usable.weights > 0)
     if isinstance(scheme, Rows):
         return Resampling(
             RowSampler(rows), None if present.all() else np.flatnonzero(present), "rows"
@@ -86,7 +86,7 @@ def _blocks(call: Call, scheme: Blocks, present: np.ndarray) -> Resampling:
     if length is None:
         x = plan.select(call.theta)
         rows = call.passes().run(contributions, x)[:, np.flatnonzero(present)]
-        length = block_length(rows, stationary=scheme.kind == "stationary")
+        length = block_length(np.asarray(rows), stationary=scheme.kind == "stationary")
     if length >= len(present):
         raise InputError(
             f"Blocks of length {length} need more than the {len(present)} rows. Use shorter ones."

@@ -1,11 +1,11 @@
 """The results of many fits, and the figures of a Monte Carlo study."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gmmjax.base.arrays import Tree
+from gmmjax.base.arrays import Array, Number, Tree
 from gmmjax.base.errors import require_level
 from gmmjax.base.status import MEANING, Status
 from gmmjax.inference.distributions import critical_value
@@ -24,13 +24,16 @@ from gmmjax.results.conventions import Conventions
 from gmmjax.results.hypothesis import Test
 from gmmjax.runner.job import Record
 
+if TYPE_CHECKING:
+    import pandas
+
 
 def as_matrix(tree: Tree) -> np.ndarray:
     """A pytree with a leading axis of replications, as (replications, size)."""
     return np.asarray(Layout.of(tree, batch_axes=1).ravel(tree))
 
 
-def fields_of(record: Record, resumed: int) -> dict[str, Any]:
+def fields_of(record: Record, resumed: int) -> dict[str, Tree]:
     arrays, about = record.arrays, record.conventions
     return {
         "params": record.layout.unravel(arrays["params"]),
@@ -99,7 +102,7 @@ class Replications(Tabulated):
         """Write a file that `gmmjax.load` reads."""
         storage.write(path, self)
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pandas.DataFrame":
         """A pandas frame with a row for each replication."""
         columns = dict(zip(self.names, as_matrix(self.params).T, strict=True))
         errors = zip(self.names, as_matrix(self.std_errors).T, strict=True)
@@ -184,7 +187,7 @@ class Replications(Tabulated):
         ]
 
 
-def _with_error(value: Any, influence: np.ndarray) -> tuple[str, str]:
+def _with_error(value: Number, influence: Array) -> tuple[str, str]:
     """A figure and its simulation error, from each replication's influence on it."""
     error = np.std(influence, ddof=1) / len(influence) ** 0.5
     top, below = beside_error([value, error], error, digits=2)
@@ -192,7 +195,7 @@ def _with_error(value: Any, influence: np.ndarray) -> tuple[str, str]:
 
 
 def _study_cells(
-    values: np.ndarray, errors: np.ndarray, truth: Any, critical: Any
+    values: np.ndarray, errors: np.ndarray, truth: float | None, critical: Array | float
 ) -> list[tuple[str, str]]:
     with np.errstate(all="ignore"):
         gaps, count = values - (truth or 0), len(values)

@@ -24,6 +24,7 @@ from gmmjax.runner.job import (
     Drawing,
     Job,
     Replicate,
+    Source,
     Statistic,
     checked_statistic,
     fresh_shocks,
@@ -31,7 +32,7 @@ from gmmjax.runner.job import (
 
 
 @dataclass(frozen=True)
-class _Stacked:
+class _Stacked(Source):
     signature: Signature
 
     def opened(self, model: Model, shared: Tree) -> Drawing:

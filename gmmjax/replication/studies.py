@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -28,6 +29,7 @@ from gmmjax.runner.job import (
     Drawing,
     Job,
     Replicate,
+    Source,
     Statistic,
     call_users,
     checked_statistic,
@@ -38,10 +40,11 @@ from gmmjax.runner.job import (
 
 
 @dataclass(frozen=True)
-class Simulation:
+class Simulation(Source):
     simulate: Callable[..., Tree]
     layout: Layout
     structures: tuple[jax.tree_util.PyTreeDef, ...]  # of args and of simulate_args
+    is_users: ClassVar[bool] = True
 
     def opened(self, model: Model, shared: Tree) -> Drawing:
         found: list[Tree] = []

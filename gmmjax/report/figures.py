@@ -1,11 +1,16 @@
 """Draw plain arrays on matplotlib axes. Line styles and greys carry the meaning, not colour."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from gmmjax.base.arrays import Array
 from gmmjax.base.optional import require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _STYLES = ("-", "--", "-.", ":")
 _MARKERS = "osD^v"
@@ -17,7 +22,7 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def axes(ax: Any, x: str, y: str) -> Any:
+def axes(ax: "Axes | None", x: str, y: str) -> "Axes":
     if ax is None:
         ax = require("matplotlib.pyplot", "Plotting").subplots(
             figsize=(6.4, 4.2), layout="constrained"
@@ -27,13 +32,15 @@ def axes(ax: Any, x: str, y: str) -> Any:
     return ax
 
 
-def with_legend(ax: Any) -> Any:
+def with_legend(ax: "Axes") -> "Axes":
     """Above the axes, where it covers nothing."""
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, fontsize="small", frameon=False)
     return ax
 
 
-def curves(ax: Any, lines: Mapping[str, tuple[Any, Any]], *, marked: bool = False) -> None:
+def curves(
+    ax: "Axes", lines: Mapping[str, tuple[ArrayLike, ArrayLike]], *, marked: bool = False
+) -> None:
     for i, (label, (x, y)) in enumerate(lines.items()):
         marker = _MARKERS[i % len(_MARKERS)] if marked else None
         shade = "0.5" if i // len(_STYLES) % 2 else "black"
@@ -42,7 +49,7 @@ def curves(ax: Any, lines: Mapping[str, tuple[Any, Any]], *, marked: bool = Fals
         )
 
 
-def contours(ax: Any, x: np.ndarray, y: np.ndarray, heights: np.ndarray) -> None:
+def contours(ax: "Axes", x: np.ndarray, y: np.ndarray, heights: np.ndarray) -> None:
     """Contours at 1, 3, 10, ... above the lowest height, so that a valley's floor shows."""
     lowest, highest = np.nanmin(heights), np.nanmax(heights)
     ladder = np.outer(10.0 ** np.arange(-20, 20), [1, 3]).ravel()
@@ -53,13 +60,11 @@ def contours(ax: Any, x: np.ndarray, y: np.ndarray, heights: np.ndarray) -> None
     ax.clabel(drawn, fmt="%g", fontsize=8)
 
 
-def mark(ax: Any, x: float, y: float, label: str) -> None:
+def mark(ax: "Axes", x: float, y: float, label: str) -> None:
     ax.plot(x, y, "o", color="black", markerfacecolor="white", label=label, zorder=3)
 
 
-def intervals(
-    ax: Any, names: Sequence[str], values: np.ndarray, margins: np.ndarray, label: str
-) -> None:
+def intervals(ax: "Axes", names: Sequence[str], values: Array, margins: Array, label: str) -> None:
     places = np.arange(len(names))
     ax.axvline(0, color="0.6", linewidth=0.8)
     ax.errorbar(values, places, xerr=margins, fmt="o", color="black", capsize=3, label=label)
@@ -67,7 +72,7 @@ def intervals(
     ax.set_ylim(len(names) - 0.5, -0.5)
 
 
-def histogram(ax: Any, draws: np.ndarray, span: tuple[float, float], label: str) -> None:
+def histogram(ax: "Axes", draws: Array, span: tuple[float, float], label: str) -> None:
     """A density over all draws, so that those beyond the span still count."""
     counts, edges = np.histogram(draws, min(max(int(len(draws) ** 0.5), 10), 60), span)
     beyond = 1 - counts.sum() / len(draws)
@@ -76,7 +81,7 @@ def histogram(ax: Any, draws: np.ndarray, span: tuple[float, float], label: str)
 
 
 def region(
-    ax: Any, x: np.ndarray, y: np.ndarray, accepted: np.ndarray, failed: np.ndarray, label: str
+    ax: "Axes", x: np.ndarray, y: np.ndarray, accepted: np.ndarray, failed: np.ndarray, label: str
 ) -> None:
     shown = np.ma.masked_where(~accepted.T, accepted.T)
     grey = require("matplotlib.colors", "Plotting").ListedColormap([_ACCEPTED])

@@ -8,13 +8,14 @@ import uuid
 import zipfile
 import zlib
 from collections import OrderedDict
+from collections.abc import Hashable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 
-from gmmjax.base.arrays import is_traced
+from gmmjax.base.arrays import Tree, is_traced
 from gmmjax.base.errors import GMMError, InputError
 from gmmjax.base.memory import require_memory
 from gmmjax.inputs.parameters import path_name
@@ -43,8 +44,8 @@ def storable(cls: _Class) -> _Class:
     return cls
 
 
-def _encode(node: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
-    def child(key: Any, value: Any) -> Any:
+def _encode(node: Tree, name: str, arrays: dict[str, np.ndarray]) -> Tree:
+    def child(key: Hashable, value: Tree) -> Tree:
         return _encode(value, f"{name}.{key}" if name else str(key), arrays)
 
     if node is None or (
@@ -74,14 +75,14 @@ def _encode(node: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     return {"array": name}
 
 
-def _encode_key(key: Any) -> Any:
+def _encode_key(key: Hashable) -> Tree:
     if isinstance(key, tuple):
         return {"tuple": [_encode_key(part) for part in key]}
     key = key.item() if isinstance(key, np.generic) else key
     return key if isinstance(key, str | int | float) else str(key)
 
 
-def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
+def _decode(node: Tree, archive: zipfile.ZipFile) -> Tree:
     if not isinstance(node, dict):
         return node
     if "record" in node:
@@ -109,9 +110,9 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
         return layout.read_array(member, allow_pickle=False)
 
 
-def write(path: PathLike, content: Any, run: dict[str, Any] | None = None) -> None:
+def write(path: PathLike, content: Tree, run: dict[str, object] | None = None) -> None:
     """Replace the file atomically: whatever happens, it is the old one or the new one, whole."""
-    arrays: dict[str, Any] = {}
+    arrays: dict[str, Tree] = {}
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -137,7 +138,7 @@ def write(path: PathLike, content: Any, run: dict[str, Any] | None = None) -> No
             draft.unlink()
 
 
-def read(path: PathLike) -> tuple[Any, dict[str, Any] | None]:
+def read(path: PathLike) -> tuple[Tree, dict[str, object] | None]:
     """The content, and the description of the run if the file is a checkpoint."""
     if not Path(path).is_file():
         raise InputError(f"There is no file {path}. Check the path.")

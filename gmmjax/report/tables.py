@@ -4,10 +4,17 @@ import html
 import math
 import textwrap
 import unicodedata
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gmmjax.base.arrays import Number
 from gmmjax.base.optional import require
+
+if TYPE_CHECKING:
+    import pandas
 
 _WIDTH = 78
 _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
@@ -78,17 +85,17 @@ class Tabulated:
         return self.summary().to_html()
 
 
-def number(value: Any, digits: int = 5) -> str:
+def number(value: Number, digits: int = 5) -> str:
     return "n/a" if math.isnan(value) else f"{float(value):.{digits}g}"
 
 
-def fixed(value: Any, decimals: int) -> str:
-    if not math.isfinite(value) or abs(value) >= 1e7:
+def fixed(value: Number, decimals: int) -> str:
+    if not math.isfinite(value) or abs(float(value)) >= 1e7:
         return number(value, 3)
     return f"{float(value):.{decimals}f}"
 
 
-def beside_error(values: Sequence[Any], error: Any, digits: int = 5) -> list[str]:
+def beside_error(values: Sequence[Number], error: Number, digits: int = 5) -> list[str]:
     """The values to as many decimals as show `digits` digits of their standard error."""
     if not 1e-7 <= error < 1e7:
         return [number(value, digits + 2) for value in values]
@@ -96,7 +103,7 @@ def beside_error(values: Sequence[Any], error: Any, digits: int = 5) -> list[str
     return [f"{float(value):.{decimals}f}" for value in values]
 
 
-def probability(value: Any) -> str:
+def probability(value: Number) -> str:
     return "<0.0001" if value < 1e-4 else fixed(value, 4)
 
 
@@ -104,7 +111,9 @@ def percent(share: float) -> str:
     return f"{100 * share:g}%"
 
 
-def data_frame(columns: dict[str, Any], index: Any = None) -> Any:
+def data_frame(
+    columns: Mapping[str, ArrayLike], index: Sequence[str] | np.ndarray | None = None
+) -> "pandas.DataFrame":
     return require("pandas", "to_frame()").DataFrame(columns, index=index)
 
 

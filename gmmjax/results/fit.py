@@ -3,12 +3,12 @@
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
-from gmmjax.base.arrays import Tree, array_module, is_traced
+from gmmjax.base.arrays import Array, Tree, array_module, is_traced
 from gmmjax.base.errors import EstimationError, InputError, listing
 from gmmjax.base.status import MEANING, Status
 from gmmjax.inputs.parameters import flat
@@ -18,6 +18,9 @@ from gmmjax.results.conventions import Conventions
 from gmmjax.results.delta import Delta, delta_method, wald_test
 from gmmjax.results.hypothesis import Test
 from gmmjax.results.intervals import Estimates
+
+if TYPE_CHECKING:
+    import pandas
 
 # A moment whose variance at the estimate is below this share of its own is fitted exactly.
 _FITTED = 1e-10
@@ -63,20 +66,20 @@ class Fit(Estimates):
     first_step: Tree
     last_iterate: Tree
     on_bound: Tree
-    vcov: Any
-    criterion: Any
+    vcov: Array
+    criterion: Array
     j_test: Test
-    moments: Any
-    jacobian: Any
-    weight: Any
-    moment_cov: Any
-    sensitivity: Any
-    nobs: Any
-    status: Any
-    steps: Any
-    bandwidth: Any
-    clusters: Any
-    df: Any
+    moments: Array
+    jacobian: Array
+    weight: Array
+    moment_cov: Array
+    sensitivity: Array
+    nobs: Array
+    status: Array
+    steps: Array
+    bandwidth: Array | None
+    clusters: Array | None
+    df: Array | None
     conventions: Conventions = field(metadata={"static": True})
 
     @property
@@ -92,7 +95,7 @@ class Fit(Estimates):
         return list(self.conventions.moment_names)
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> Array:
         return array_module(self.status).asarray(self.status) == int(Status.CONVERGED)
 
     def wald(self, restriction: Callable[[Tree], Tree]) -> Test:
@@ -160,7 +163,7 @@ class Fit(Estimates):
         title = about.title if self.converged else f"{about.title}: NOT CONVERGED ({status.name})"
         return Summary(Table(title, header, rows, facts, self._notes(status)))
 
-    def to_frame(self, level: float = 0.95) -> Any:
+    def to_frame(self, level: float = 0.95) -> "pandas.DataFrame":
         """A pandas frame with a row for each parameter."""
         require_single(self, "to_frame()")
         return data_frame(self._columns(level), self.names)
@@ -222,7 +225,7 @@ class Fit(Estimates):
         return f"Fit({', '.join([*shown, *test])}, n={int(self.nobs)})"
 
 
-def require_single(fit: Any, what: str) -> None:
+def require_single(fit: Fit, what: str) -> None:
     if not isinstance(fit, Fit):
         raise InputError(
             f"{what} needs the Fit that model.fit returns; got a {type(fit).__name__}."
@@ -234,7 +237,7 @@ def require_single(fit: Any, what: str) -> None:
         )
 
 
-def require_converged(fit: Any, what: str) -> None:
+def require_converged(fit: Fit, what: str) -> None:
     require_single(fit, what)
     if not is_traced(fit.status) and not fit.converged:
         status = Status(int(fit.status))

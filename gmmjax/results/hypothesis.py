@@ -1,12 +1,11 @@
 """A test's result."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import numpy as np
 
-from gmmjax.base.arrays import is_traced
+from gmmjax.base.arrays import Array, is_traced
 from gmmjax.inference.distributions import chi2_tail, f_tail
 from gmmjax.report.storage import storable
 from gmmjax.report.tables import (
@@ -35,14 +34,14 @@ class Test(Tabulated):
 
     __test__ = False  # for pytest, in users' own test files
 
-    statistic: Any
+    statistic: Array
     df: int = field(metadata={"static": True})
     name: str = field(default="Test", metadata={"static": True})
-    df_denominator: Any = None
-    simulated_pvalue: Any = None
+    df_denominator: Array | None = None
+    simulated_pvalue: Array | None = None
 
     @property
-    def pvalue(self) -> Any:
+    def pvalue(self) -> Array:
         if self.simulated_pvalue is not None:
             return self.simulated_pvalue
         if self.df_denominator is None:

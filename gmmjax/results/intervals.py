@@ -1,12 +1,11 @@
 """What follows from any values with standard errors."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 
-from gmmjax.base.arrays import Tree, array_module
+from gmmjax.base.arrays import Array, Tree, array_module
 from gmmjax.base.errors import require_level
 from gmmjax.inference.distributions import critical_value, two_sided_tail
 from gmmjax.inputs.parameters import flat
@@ -23,13 +22,13 @@ class Estimates(Tabulated):
     """Values with standard errors, and the statistics and tables that follow from them."""
 
     std_errors: Tree
-    df: Any
+    df: Array | None
 
     @property
     def _values(self) -> Tree:
         raise NotImplementedError
 
-    def _map(self, function: Callable[[Any, Any], Any]) -> Tree:
+    def _map(self, function: Callable[[Array, Array], Array]) -> Tree:
         xp = array_module(self._values)
         with np.errstate(divide="ignore", invalid="ignore"):
             return jax.tree.map(
@@ -52,17 +51,19 @@ class Estimates(Tabulated):
         require_level(level)
         c = critical_value(level, self.df)
 
-        def margin(error: Any) -> Any:
-            return (c.reshape(c.shape + (1,) * (error.ndim - c.ndim)) if np.ndim(c) else c) * error
+        def margin(error: Array) -> Array:
+            return error * (
+                c if isinstance(c, float) else c.reshape(c.shape + (1,) * (error.ndim - c.ndim))
+            )
 
         return self._map(lambda v, e: v - margin(e)), self._map(lambda v, e: v + margin(e))
 
-    def _columns(self, level: float) -> dict[str, np.ndarray]:
+    def _columns(self, level: float) -> dict[str, Array]:
         trees = (self._values, self.std_errors, self.tstats, self.pvalues, *self.conf_int(level))
         labels = ("estimate", "std_error", "tstat", "pvalue", "lower", "upper")
         return dict(zip(labels, map(flat, trees), strict=True))
 
-    def _rows(self, names: Any, level: float) -> tuple[list[str], list[list[str]]]:
+    def _rows(self, names: Sequence[str], level: float) -> tuple[list[str], list[list[str]]]:
         letter = "z" if self.df is None else "t"
         header = [
             "",

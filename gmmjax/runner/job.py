@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.base.arrays import Array, Tree
@@ -41,11 +42,14 @@ class Replicate(NamedTuple):
 Drawing = Callable[[Tree, Array, Tree], Replicate]  # from what is shared, an index and its item
 
 
-class Source(Protocol):
+class Source:
     """Where replications come from. It pickles, and is opened where it is to run."""
+
+    is_users: ClassVar[bool] = False  # if not, equal sources draw alike
 
     def opened(self, model: Model, shared: Tree) -> Drawing:
         """Pure JAX for one replication. The user's functions are read now."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -110,9 +114,11 @@ def seed_key(seed: int) -> np.ndarray:
     return raw_key(int(seed))
 
 
-def key_of(raw: Array, index: Array | np.uint32) -> Array:
+def key_of(raw: Array, index: Array | np.uint32) -> jax.Array:
     """The key of replication `index`, which depends on the seed and the index alone."""
-    return jax.random.fold_in(jax.random.wrap_key_data(raw, impl="threefry2x32"), index)
+    return jax.random.fold_in(
+        jax.random.wrap_key_data(jnp.asarray(raw), impl="threefry2x32"), index
+    )
 
 
 def fresh_shocks(raw: Array, model_key: Array | int, index: Array) -> Array:

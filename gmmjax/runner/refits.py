@@ -6,7 +6,7 @@ from functools import partial
 import jax
 import numpy as np
 
-from gmmjax.base.arrays import epsilon
+from gmmjax.base.arrays import Array, epsilon
 from gmmjax.base.linalg import diagonal
 from gmmjax.results.fit import Fit
 from gmmjax.runner.job import Arrays
@@ -60,7 +60,7 @@ def _reach(value: np.ndarray, *nudged: np.ndarray) -> np.ndarray:
 def _nudged(slack: float, random: np.random.Generator, fit: Fit) -> Fit:
     """The fits, with every number moved by as much as two runs may differ."""
 
-    def moved(value: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    def moved(value: Array, scale: Array) -> Array:
         return value + slack * scale * random.choice([-1, 1], value.shape)
 
     with np.errstate(all="ignore"):

@@ -34,6 +34,7 @@ class Schedule(NamedTuple):
     lanes: int  # under one vmap, or in one stack
     chunk: int  # replications in one call
     threads: int
+    group: int = 1  # fewer than this many are not worth a thread of their own
     two_passes: bool = False  # whether slow lanes are cut off, and finished apart from the rest
 
     def resized(self, chunk: int) -> "Schedule":
@@ -55,14 +56,15 @@ def _threads(lane_bytes: int, devices: Sequence[jax.Device]) -> int:
 def stepped(work: Work, devices: Sequence[jax.Device]) -> Schedule:
     """For a CPU: a thread for each core, each stepping through a stack."""
     chunk = min(work.capacity, max(power_of_two(_CHUNK_NUMBERS / work.numbers), _LEAST_CHUNK))
-    return Schedule(False, work.capacity, chunk, _threads(work.footprint, devices))
+    group = min(power_of_two(_CHUNK_NUMBERS / 16 / work.numbers), chunk)
+    return Schedule(False, work.capacity, chunk, _threads(work.footprint, devices), group)
 
 
 def narrow(work: Work, devices: Sequence[jax.Device]) -> Schedule:
     """For a long run on a CPU: fused lanes that stay in the cache together."""
     lanes = min(power_of_two(_CPU_CACHE_BYTES / work.footprint), _CPU_LANES)
     return Schedule(
-        True, lanes, lanes * _GROUPS_IN_A_CHUNK, _threads(work.footprint * lanes, devices)
+        True, lanes, lanes * _GROUPS_IN_A_CHUNK, _threads(work.footprint * lanes, devices), lanes
     )
 
 
@@ -71,7 +73,7 @@ def wide(work: Work, devices: Sequence[jax.Device]) -> Schedule:
     memory = (devices[0].memory_stats() or {}).get("bytes_limit", memory_limit())
     share = 2 * -(-work.size // len(devices)) - 1
     lanes = power_of_two(min(memory / (2 * LIVE_COPIES * work.footprint), share, _WIDEST))
-    return Schedule(True, lanes, lanes, len(devices), two_passes=True)
+    return Schedule(True, lanes, lanes, len(devices), lanes, two_passes=True)
 
 
 def choose_schedule(work: Work, devices: Sequence[jax.Device], chunk_size: int | None) -> Schedule:

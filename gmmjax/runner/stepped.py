@@ -63,8 +63,9 @@ class Stepped:
         batch = abstract(one, (max(self.capacity // _BATCHES, 1),), skip=1)
         inputs = traced.setup, traced.job.shared, batch, index
         compile_ahead(("each", self._own), partial(_each, self._own), inputs, ONE_CORE, device)
-        inputs = traced.job.shared, index, item
-        found = traced.setup.evaluated(self._common, *inputs, numbers=traced.footprint / 8)
+        found = traced.setup.evaluated(
+            self._common, traced.job.shared, index, item, numbers=traced.footprint / 8
+        )
         return [lanes.held_once(leaf, self.capacity) for leaf in found]
 
     def run(
@@ -134,7 +135,7 @@ class Stepped:
         leaves = dict(zip(self._own + self._common, [*own, *common], strict=True))
         staged: Inline = jax.tree.unflatten(self._structure, [leaves[i] for i in sorted(leaves)])
 
-        def lanes_last(stack: Array, varies: bool) -> np.ndarray:
+        def lanes_last(stack: np.ndarray, varies: bool) -> np.ndarray:
             return np.moveaxis(stack[: count if varies else 1], 0, -1).copy()
 
         theta, nobs, valid, weight = jax.tree.map(lanes_last, _facts(staged), _facts(self._varies))

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gmmjax.base.ambient import Ambient
 from gmmjax.base.arrays import Array, Tree, void_unless
-from gmmjax.base.compilation import abstract
+from gmmjax.base.compilation import abstract, shapes_of
 from gmmjax.calls.pipeline import Pipeline
 from gmmjax.moments.graph import Graph
 from gmmjax.moments.recording import Recording
@@ -28,7 +29,15 @@ class TracedJob:
         self.job, self._drawing = job, job.source.opened(job.model, job.shared)
         self.item = abstract(job.stack, skip=1)
         like = job.shared, np.int32(0), self.item
-        self.setup = Recording.of(self._stage, *like)
+
+        def record() -> tuple[Recording, Pipeline]:
+            return Recording.of(self._stage, *like), self.pipeline
+
+        # The user's functions are traced at every call, since they may read what has changed.
+        key = job.source, shapes_of(like), Ambient.current()
+        self.setup, self.pipeline = (
+            record() if job.source.is_users else job.model._cache.get(key, record)
+        )
         self.blank: Arrays = abstract(job.work.blank(self.pipeline))
         self.statistic = None
         if job.statistic is not None:

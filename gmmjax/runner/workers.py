@@ -6,8 +6,9 @@ import pickle
 import time
 import uuid
 import warnings
+from collections.abc import Callable
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import cloudpickle
 import jax
@@ -73,8 +74,8 @@ class Threads:
     def span(self, remaining: int) -> int:
         """How many replications to put in each task, so that every worker gets some."""
         schedule = self.machine.schedule
-        group = schedule.lanes if schedule.fused else 1
-        return min(schedule.chunk, math.ceil(remaining / self.workers / group) * group)
+        share = math.ceil(remaining / self.workers / schedule.group) * schedule.group
+        return min(schedule.chunk, share)
 
     def submit(
         self, indices: np.ndarray, items: Tree, *, again: bool = False
@@ -118,9 +119,9 @@ class Processes(Threads):
 
 
 class Dask(Processes):
-    def __init__(self, machine: Machine, client: "Client", chunk_size: int | None) -> None:
+    def __init__(self, machine: Machine, client: Executor, chunk_size: int | None) -> None:
         super().__init__(machine, client, chunk_size)
-        self.client, self.counted, self.threads = client, -math.inf, 1
+        self.client, self.counted, self.threads = cast("Client", client), -math.inf, 1
         # A task rather than scattered data, so that the scheduler can restore it if workers die.
         self.payload = self._submit(bytes, self.payload)
 
@@ -136,10 +137,10 @@ class Dask(Processes):
     ) -> Future[Leaves | None]:
         return self._submit(_run_packed, *self.run, self.payload, pickle.dumps((indices, items)))
 
-    def _submit(self, *call: object) -> Future[Leaves | None]:
+    def _submit(self, function: Callable[..., Tree], *arguments: object) -> Future[Leaves | None]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            return self.client.submit(*call, pure=False)
+            return self.pool.submit(function, *arguments, pure=False)
 
     def close(self) -> None:
         self.payload.release()
@@ -150,9 +151,7 @@ def _run_packed(token: str, ambient: Ambient, payload: bytes, chunk: bytes) -> L
     return run_on_worker(token, ambient, payload, *pickle.loads(chunk))
 
 
-def dispatcher(
-    machine: Machine, executor: "Executor | Client | None", chunk_size: int | None
-) -> Threads:
+def dispatcher(machine: Machine, executor: Executor | None, chunk_size: int | None) -> Threads:
     if executor is None or isinstance(executor, ThreadPoolExecutor):
         return Threads(machine, executor)
     if not callable(getattr(executor, "submit", None)):

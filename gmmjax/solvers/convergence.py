@@ -4,7 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmmjax.base.arrays import Array, Tree, all_finite, array_module, epsilon, squared_norm, where
+from gmmjax.base.arrays import (
+    Array,
+    Tree,
+    all_finite,
+    array_module,
+    epsilon,
+    magnitude,
+    squared_norm,
+    where,
+)
 from gmmjax.base.drivers import each
 from gmmjax.base.linalg import (
     Basis,
@@ -59,16 +68,16 @@ def judge(problem: Problem, point: Point, tol: float) -> Judgement:
 
     step, promise = -times(basis.transform, slope), squared_norm(slope)
     newton_step = where(convex, times(basis.transform, weighted_by(white, slope)), 0)
-    variances = abs((times(basis.transform, spread) * basis.transform).sum(axis=1))
+    variances = magnitude((times(basis.transform, spread) * basis.transform).sum(axis=1))
     in_each_parameter = _excess(xp.maximum(step**2, newton_step**2), tol**2 * variances)
-    in_all_together = _excess(promise, tol**2 * abs(diagonal(spread)).sum(axis=0))
+    in_all_together = _excess(promise, tol**2 * magnitude(diagonal(spread)).sum(axis=0))
     distance = xp.sqrt(xp.maximum(in_each_parameter.max(axis=0), in_all_together))
 
     # A residual that is all slope tends to a root. Strong curvature then means that the root is
     # at infinity or is a double one, however wide the standard errors have grown.
     tends_to_root = promise > point.value / 2
-    receding = tends_to_root & (abs(bend).max(axis=(0, 1)) > _STRONG_BEND)
-    within_rounding = (abs(step) <= epsilon() * abs(point.x)).all(axis=0)
+    receding = tends_to_root & (magnitude(bend).max(axis=(0, 1)) > _STRONG_BEND)
+    within_rounding = (magnitude(step) <= epsilon() * magnitude(point.x)).all(axis=0)
     distance = where(receding, xp.maximum(distance, 10), where(within_rounding, 0, distance))
     distance = where(xp.isnan(distance), np.inf, distance)
     # Without a finite noise there is no yardstick: stop, and let the caller say why.
@@ -85,7 +94,7 @@ def _curvature_by_differences(problem: Problem, point: Point, basis: Basis, spre
     """C from the exact gradient at k points, each a small part of a standard error away."""
     xp = array_module(point)
     resolution = epsilon() ** 0.5 * xp.sqrt(squared_norm(point.terms))
-    lengths = xp.maximum(epsilon() ** 0.25 * xp.sqrt(abs(diagonal(spread))), resolution)
+    lengths = xp.maximum(epsilon() ** 0.25 * xp.sqrt(magnitude(diagonal(spread))), resolution)
     moves = transposed(basis.transform) * lengths[:, None]
 
     def along(move: Array) -> Array:

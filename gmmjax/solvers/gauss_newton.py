@@ -9,6 +9,7 @@ from gmmjax.base.arrays import (
     array_module,
     epsilon,
     filled,
+    magnitude,
     safe_divide,
     squared_norm,
     where,
@@ -145,7 +146,7 @@ def _try(tol: float, context: tuple[Problem, Array], state: _State) -> _State:
     trial = problem.evaluate(step.x, point)
     fall, blur = point.value - trial.value, rounding(point)
     # Close to the optimum the objective cannot resolve a step that the gradient still can.
-    quality = where(abs(step.gain) <= blur, fall >= -blur, fall / step.gain)
+    quality = where(magnitude(step.gain) <= blur, fall >= -blur, fall / step.gain)
     sound = trial.finite & (step.gain >= -blur)
     corrected, trusted = _unbent(problem, progress, step, trial)
     retry = sound & trusted & (quality < where(damping.amount > 0, 0.75, 1e-4))
@@ -157,7 +158,7 @@ def _try(tol: float, context: tuple[Problem, Array], state: _State) -> _State:
     norms = where(accepted, squared_norm(trial.jacobian), 0)
     # Fletcher and Xu (1987): while the objective falls fast, Gauss-Newton is the better model.
     swift = accepted & (fall > 0.2 * point.value)
-    still = (abs(step.x - point.x) <= epsilon() * abs(point.x)).all(axis=0)
+    still = (magnitude(step.x - point.x) <= epsilon() * magnitude(point.x)).all(axis=0)
     after = progress._replace(
         point=choose(accepted, trial, point),
         steps=progress.steps + 1,

@@ -12,6 +12,7 @@ from gmmjax.base.arrays import (
     array_module,
     epsilon,
     filled,
+    magnitude,
     squared_norm,
     where,
     working_dtype,
@@ -48,7 +49,7 @@ class Point(NamedTuple):
     @property
     def terms(self) -> Array:
         """|J|·|x|: the size of the terms that make up each residual, and so of its rounding."""
-        return times(abs(self.jacobian), abs(self.x))
+        return times(magnitude(self.jacobian), magnitude(self.x))
 
 
 class Examination(NamedTuple):
@@ -143,5 +144,5 @@ def require_limits(max_steps: object, tol: object) -> None:
 
 def rounding(point: Point) -> Array:
     """How much of the objective's value may be rounding error."""
-    cancelled = 4 * epsilon() * (abs(point.residual) * point.terms).sum(axis=0)
+    cancelled = 4 * epsilon() * (magnitude(point.residual) * point.terms).sum(axis=0)
     return epsilon() ** 0.7 * point.value + cancelled
