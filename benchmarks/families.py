@@ -1,5 +1,6 @@
 """Families of hard problems. Each draws data, args and a start for one moment function."""
 
+from scipy.signal import lfilter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -79,6 +80,40 @@ def _near_separation(rng: Random) -> Problem:
     return {"x": x, "y": 1.0 * (index > rng.logistic(size=_ROWS))}, (), rng.standard_normal(3)
 
 
+def _raw_moments(theta: Any, obs: Any) -> Any:
+    return obs["x"] ** jnp.arange(1, 5) - jnp.cumprod((theta[0] + jnp.arange(4)) / theta[1])
+
+
+def _gamma_sample(rng: Random) -> Problem:
+    shape, scale = rng.uniform(1, 10), 10 ** rng.uniform(-0.5, 0.7)
+    return {"x": rng.gamma(shape, scale, 5 * _ROWS)}, (), np.ones(2)
+
+
+def _lognormal_moments(theta: Any, obs: Any) -> Any:
+    order = jnp.arange(1, 4)
+    return obs["x"] ** order - jnp.exp(order * theta[0] + order**2 * theta[1] ** 2 / 2)
+
+
+def _lognormal_sample(rng: Random) -> Problem:
+    return {"x": rng.lognormal(rng.uniform(0, 3), rng.uniform(0.2, 0.6), 500)}, (), np.array([0, 1.0])
+
+
+def _error_correction(theta: Any, obs: Any) -> Any:
+    speed, slope, level, impact = theta
+    gap = obs["y"] - slope * obs["x"] - level
+    return (obs["dy"] - speed * gap - impact * obs["dx"]) * obs["z"]
+
+
+def _cointegrated(rng: Random) -> Problem:
+    x = rng.uniform(0, 10) + np.cumsum(rng.normal(0.05, 0.3, 2 * _ROWS + 2))
+    gap = lfilter([1], [1, -rng.uniform(0.3, 0.9)], 0.2 * rng.standard_normal(len(x)))
+    y = rng.normal(0, 2) + rng.uniform(0.5, 2) * x + gap
+    dx, dy = np.diff(x), np.diff(y)
+    data = {"y": y[1:-1], "x": x[1:-1], "dx": dx[1:], "dy": dy[1:]}
+    z = np.column_stack([np.ones(2 * _ROWS), data["y"], data["x"], data["dx"], dy[:-1]])
+    return data | {"z": z}, (), np.zeros(4)
+
+
 def _classical(function: Callable[[Any], Any], usual: np.ndarray) -> Family:
     """The function as moments whose noise has mean zero, from 1, 10 or 100 times its start."""
 
@@ -104,5 +139,8 @@ FAMILIES = {
     "false model": Family(_exponential, _false_model, 1200),
     "units from 1e-8 to 1e8": Family(_rescaled, _any_units, 1200),
     "logit near separation": Family(_logit, _near_separation, 1200),
+    "raw gamma moments": Family(_raw_moments, _gamma_sample, 300),
+    "raw lognormal moments": Family(_lognormal_moments, _lognormal_sample, 300),
+    "error correction": Family(_error_correction, _cointegrated, 300),
     **{name: _classical(*entry) for name, entry in classical.FUNCTIONS.items()},
 }

@@ -4,15 +4,17 @@ from gmmjax import datasets, plot
 from gmmjax.base.errors import EstimationError, GMMError, InputError
 from gmmjax.base.released import keep_old_paths
 from gmmjax.base.status import Status
+from gmmjax.covariance.cosine import EWC
 from gmmjax.covariance.hac import HAC
 from gmmjax.covariance.independent import Cluster, Robust
 from gmmjax.covariance.structured import Homoskedastic, KnownOmega
 from gmmjax.inputs.lags import add_lags
 from gmmjax.model.gmm import GMM
-from gmmjax.moments.forms import Instrumented, MinimumDistance, Simulated, Vectorized
+from gmmjax.moments.forms import Aggregate, Instrumented, MinimumDistance, Simulated, Vectorized
 from gmmjax.postestimation.identification import identification
 from gmmjax.postestimation.influence import influence
 from gmmjax.postestimation.restriction_tests import c_test, distance_test, lm_test
+from gmmjax.postestimation.stability import stability_test
 from gmmjax.postestimation.tilting import tilting
 from gmmjax.postestimation.weak_tests import clr_test, k_test, s_test
 from gmmjax.replication.bootstrap import bootstrap
@@ -25,6 +27,7 @@ from gmmjax.replication.studies import monte_carlo
 from gmmjax.results.comparison import compare
 from gmmjax.results.fit import Fit
 from gmmjax.results.hypothesis import Test
+from gmmjax.solvers.derivative_free import DerivativeFree
 from gmmjax.solvers.first_order import Optax
 from gmmjax.solvers.gauss_newton import GaussNewton
 
@@ -37,11 +40,14 @@ keep_old_paths()
 __version__ = "0.1.0"
 
 __all__ = [
+    "EWC",
     "GMM",
     "HAC",
+    "Aggregate",
     "Blocks",
     "Cluster",
     "Clusters",
+    "DerivativeFree",
     "EstimationError",
     "Fit",
     "GMMError",
@@ -79,5 +85,6 @@ __all__ = [
     "multistart",
     "plot",
     "s_test",
+    "stability_test",
     "tilting",
 ]

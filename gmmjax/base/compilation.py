@@ -152,4 +152,7 @@ def as_jax(tree: T) -> T:
     """The JAX arrays that users are given, in the working precision."""
     if is_traced(tree):
         return tree
-    return jax.device_put(jax.tree.map(in_working_precision, tree))
+    leaves, structure = jax.tree.flatten(tree)
+    arrays = {i: a for i, a in enumerate(leaves) if isinstance(a, np.ndarray | np.generic)}
+    placed = jax.device_put(jax.tree.map(in_working_precision, arrays))
+    return jax.tree.unflatten(structure, [placed.get(i, leaf) for i, leaf in enumerate(leaves)])

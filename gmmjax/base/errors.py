@@ -1,7 +1,11 @@
 """The exceptions, and the checks on options that every part phrases alike."""
 
+import contextlib
 import difflib
 import numbers
+import os
+import sys
+import warnings
 from collections.abc import Iterable
 
 from gmmjax.base.arrays import Tree
@@ -23,11 +27,29 @@ class EstimationError(GMMError):
         self.fit = fit
 
 
+class UnknownNameError(InputError):
+    name: object = None
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep the call."""
+    frame, level, package = sys._getframe(), 1, os.path.dirname(os.path.dirname(__file__))
+    while frame.f_back and frame.f_code.co_filename.startswith(
+        (package + os.sep, contextlib.__file__)
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
 def listing(items: Iterable[object], most: int = 12) -> str:
     """Quote and join the items, cutting a long list short."""
     shown = [repr(item) for item in items]
     more = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def unknown_name(what: str, name: object, known: Iterable[object]) -> InputError:
@@ -36,7 +58,9 @@ def unknown_name(what: str, name: object, known: Iterable[object]) -> InputError
     by_text = {str(item).casefold(): item for item in known}
     nearest = difflib.get_close_matches(str(name).casefold(), by_text, n=1)
     hint = f" Did you mean {by_text[nearest[0]]!r}?" if nearest else ""
-    return InputError(f"There is no {what} {name!r}.{hint} Available: {listing(known)}.")
+    error = UnknownNameError(f"There is no {what} {name!r}.{hint} Available: {listing(known)}.")
+    error.name = name
+    return error
 
 
 def require_choice(option: str, value: object, accepted: Iterable[str]) -> None:

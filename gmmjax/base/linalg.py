@@ -219,3 +219,24 @@ def precise_basis(matrix: Array) -> Basis:
 def residual_of(vector: Array, basis: Basis) -> Array:
     """The part of a vector, or of each column of a matrix, that the basis does not span."""
     return vector - weighted_by(basis.vectors, vector)
+
+
+def eigen(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues of a symmetric matrix, and its eigenvectors as columns. NaN is zero."""
+    xp = array_module(matrix)
+    finite = xp.nan_to_num(matrix, posinf=0, neginf=0)
+    values, vectors = xp.linalg.eigh(finite if matrix.ndim == 2 else np.moveaxis(finite, -1, 0))
+    return (values, vectors) if matrix.ndim == 2 else (values.T, np.moveaxis(vectors, 0, -1))
+
+
+def redundant_rows(cov: Array, floor: float | None = None) -> list[int]:
+    """On the host: the variables of a covariance that earlier ones explain."""
+    floor = 10 * negligible() if floor is None else floor
+    with np.errstate(all="ignore"):
+        rest, found = np.array(_unit_diagonal(np.asarray(cov))[0], float), []
+    for i in range(len(rest)):
+        if rest[i, i] > floor:
+            rest[i:, i:] -= np.outer(rest[i, i:], rest[i, i:]) / rest[i, i]
+        else:
+            found.append(i)
+    return found

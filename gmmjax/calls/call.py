@@ -9,16 +9,22 @@ import numpy as np
 from gmmjax.base.arrays import Array, Tree, is_traced, on_host, under_transformation, working_dtype
 from gmmjax.base.compilation import full_precision
 from gmmjax.base.errors import InputError, listing
-from gmmjax.calls.options import Model
-from gmmjax.calls.preparation import Prepared, label_keys, prepare
+from gmmjax.calls.alignment import (
+    equal_clusters,
+    has_the_datas_covariates,
+    with_targets_by_name,
+    without_missing,
+)
+from gmmjax.calls.options import Model, require_model
+from gmmjax.calls.preparation import Prepared, label_keys, prepared_for
 from gmmjax.estimators.plan import Plan
 from gmmjax.inputs.columns import to_codes, to_numbers, to_numpy
 from gmmjax.inputs.frames import frame_columns, is_pandas
-from gmmjax.inputs.matrices import checked_symmetric
-from gmmjax.inputs.parameters import flatten_start
+from gmmjax.inputs.misread import naming_misread_files
+from gmmjax.inputs.parameters import flatten_start, require_unambiguous
 from gmmjax.inputs.sample import Observations, Sample
 from gmmjax.inputs.table import Table
-from gmmjax.moments.forms import MinimumDistance
+from gmmjax.moments.forms import MinimumDistance, is_aggregate
 from gmmjax.moments.tracing import Signature
 from gmmjax.passes.protocol import Inline
 from gmmjax.passes.single import Observer, OneSample
@@ -41,6 +47,12 @@ class Call(NamedTuple):
         plan = self.plan
         with full_precision():
             return OneSample(plan.program, plan.formula, self.sample, self.theta, observer)
+
+    def settled(self) -> Sample:
+        """The sample with its weight function's value, for fits that all have its rows."""
+        if "weight" not in self.plan.program.parts or is_traced(self.sample):
+            return self.sample
+        return self.sample._replace(weight=self.passes().weight)
 
     def drive(
         self,
@@ -66,21 +78,6 @@ class Call(NamedTuple):
             return algebra(self.passes(observer), *on_host(more))
 
 
-def require_model(model: object) -> None:
-    if not hasattr(model, "_cache"):
-        raise InputError(
-            f"model must be a gj.GMM; got a {type(model).__name__}. Wrap moments in gj.GMM."
-        )
-
-
-def prepared_for(model: Model, signature: Signature) -> Prepared:
-    # A model that closes over a traced value is good for that trace only.
-    prepared: Prepared = model._cache.get(
-        signature, lambda: prepare(model, signature), lambda made: not is_traced(made.constants)
-    )
-    return prepared
-
-
 def open_call(
     model: Model,
     data: Tree,
@@ -91,24 +88,49 @@ def open_call(
     many_starts: bool = False,
 ) -> Call:
     require_model(model)
-    table = Table(data, stacked=many_data)
+    for side, bound in zip(("lower", "upper"), model.bounds or (), strict=False):
+        require_unambiguous(bound, start, f"The {side} bound")
     layout, theta = flatten_start(start, stacked=many_starts)
     arg_leaves, args_structure = flatten_args(args)
-    labels, coded = _labels(table, [table.schema.index(key) for key in label_keys(model)])
     types = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in arg_leaves)
-    signature = Signature(table.schema, layout, args_structure, types, coded, working_dtype())
-    prepared = prepared_for(model, signature)
 
-    table.require_aligned(prepared.leaves)
-    weights = None if prepared.weights_leaf is None else table.numbers(prepared.weights_leaf)
-    columns = {leaf: table.numbers(leaf) for leaf in prepared.plan.program.leaves}
+    def opened(table: Table, deleted: int = 0, paired: bool = True) -> Call:
+        labels, coded = _labels(table, [table.schema.index(key) for key in label_keys(model)])
+        clusters = equal_clusters(labels[0]) if labels and is_aggregate(model.moments) else None
+        signature = Signature(
+            table.schema,
+            layout,
+            args_structure,
+            types,
+            coded,
+            working_dtype(),
+            clusters,
+            deleted,
+            paired,
+        )
+        prepared = prepared_for(model, signature)
+        table.require_aligned(prepared.leaves)
+        weights = None if prepared.weights_leaf is None else table.numbers(prepared.weights_leaf)
+        columns = {leaf: table.numbers(leaf) for leaf in prepared.plan.program.leaves}
+        sample = prepared.constants._replace(
+            observations=Observations(columns, weights, labels), args=arg_leaves
+        )
+        return Call(
+            prepared, sample if weight is None else sample._replace(weight=weight), theta, table
+        )
+
+    with naming_misread_files(data):
+        data, weight = model._read(data)
+        table, deleted = Table(data, stacked=many_data), 0
+        if is_aggregate(model.moments) and model.missing == "drop" and not many_data:
+            whole = Signature(table.schema, layout, args_structure, types, True, working_dtype())
+            table, deleted = without_missing(model, table, whole)
+        call = opened(table, deleted)
     if isinstance(model.moments, MinimumDistance) and not many_data:
-        covariance = columns[table.schema.index("covariance")]
-        checked_symmetric(covariance, "The covariance of the targets", definite=True)
-    sample = prepared.constants._replace(
-        observations=Observations(columns, weights, labels), args=arg_leaves
-    )
-    return Call(prepared, sample, theta, table)
+        return call._replace(sample=with_targets_by_name(call.sample, table, call.plan.program))
+    if not has_the_datas_covariates(call.plan.program, call.sample, table):
+        return opened(table, deleted, paired=False)
+    return call
 
 
 def flatten_args(

@@ -1,26 +1,41 @@
 """Refuse, when the model is built, any option that is unknown or cannot be honoured."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Protocol, cast
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
 from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.cache import Cache
 from gmmjax.base.errors import InputError, require_choice, require_flag
+from gmmjax.base.support import Cov, Form, Need, Solving, Support, Weighting, require_supported
+from gmmjax.covariance.cosine import EWC
 from gmmjax.covariance.hac import HAC
-from gmmjax.covariance.independent import Cluster, Robust
+from gmmjax.covariance.independent import Robust
 from gmmjax.covariance.protocol import Covariance, Custom, UsersCovariance
-from gmmjax.covariance.structured import Given, Homoskedastic, KnownOmega
-from gmmjax.estimators.plan import METHODS, TILTED
+from gmmjax.estimators.plan import METHODS
 from gmmjax.inference.variance import VARIANCES
-from gmmjax.inputs.matrices import checked_symmetric
-from gmmjax.moments.forms import Instrumented, MinimumDistance, Moments, Simulated, Vectorized
+from gmmjax.inputs.matrices import checked_symmetric, labels_of, squared_up
+from gmmjax.moments.forms import (
+    Instrumented,
+    MinimumDistance,
+    Moments,
+    Wrapped,
+    support_of,
+)
+from gmmjax.solvers.derivative_free import DerivativeFree
 from gmmjax.solvers.first_order import Optax, is_optimiser
 from gmmjax.solvers.gauss_newton import GaussNewton
 from gmmjax.solvers.problem import Solver
 
 Weight = str | Array | Callable[[Tree], Array]
+
+
+class Annotations(NamedTuple):
+    """What a ready-made model knows of itself that its options do not show."""
+
+    weight: Support | None = None
+    cov: str | None = None
 
 
 class Model(Protocol):
@@ -37,7 +52,7 @@ class Model(Protocol):
     @property
     def vcov(self) -> str: ...
     @property
-    def solver(self) -> Solver | None: ...
+    def solver(self) -> Solver | DerivativeFree | None: ...
     @property
     def bounds(self) -> tuple[Tree, Tree] | None: ...
     @property
@@ -51,10 +66,17 @@ class Model(Protocol):
     @property
     def _cache(self) -> Cache: ...
 
+    def _read(self, data: Tree) -> tuple[Tree, Array | None]:
+        """The data as the moments take them, and a first weight that comes with them."""
 
-def checked_weight(weight: Weight | None, moments: Moments) -> Weight:
+    def _annotations(self) -> Annotations: ...
+
+
+def checked_weight(weight: Weight | None, moments: Moments) -> Weight | None:
     if weight is None:
-        return "2sls" if isinstance(moments, Instrumented) else "identity"
+        # That of a distance depends on the method, which `dataclasses.replace` may yet change.
+        unknown = isinstance(moments, MinimumDistance)
+        return None if unknown else "2sls" if isinstance(moments, Instrumented) else "identity"
     if callable(weight):
         return weight
     if not isinstance(weight, str):
@@ -64,54 +86,45 @@ def checked_weight(weight: Weight | None, moments: Moments) -> Weight:
                 'weight must be "identity", "2sls", a square matrix with a row for each moment, or '
                 f"a function of the data; got shape {shape}. For a diagonal, use np.diag."
             )
-        return checked_symmetric(weight, "weight", definite=False)
+        matrix = checked_symmetric(squared_up(weight), "weight", definite=False)
+        return squared_up(weight).copy() if labels_of(weight) else matrix
     structured = "diagonal" if isinstance(moments, MinimumDistance) else "2sls"
     require_choice("weight", weight, ("identity", structured))
-    if weight == "2sls" and not isinstance(moments, Instrumented):
-        raise InputError(
-            'weight="2sls" must know the instruments. Write the moments as gj.Instrumented, or use '
-            '"identity", a matrix or a function of the data.'
-        )
     return weight
 
 
-def checked_solver(solver: object) -> Solver:
+def checked_solver(solver: object) -> Solver | DerivativeFree:
     if solver is None:
         return GaussNewton()
     if is_optimiser(solver):
         return Optax(solver)
-    if not isinstance(solver, GaussNewton | Optax):
+    if not isinstance(solver, GaussNewton | Optax | DerivativeFree):
         raise InputError(
-            "solver must be gj.GaussNewton(), an optax optimiser such as optax.lbfgs(), or "
-            f"gj.Optax(optimiser); got {solver!r}."
+            "solver must be gj.GaussNewton(), gj.DerivativeFree(), an optax optimiser such as "
+            f"optax.lbfgs(), or gj.Optax(optimiser); got {solver!r}."
         )
     return solver
 
 
-def covariance_of(
-    cov: Covariance | UsersCovariance, moments: Moments, rows: int | None = None
-) -> Covariance:
-    if isinstance(moments, MinimumDistance):
-        return Given()
+def covariance_of(cov: Covariance | UsersCovariance) -> Covariance:
     # A subclass with its own `estimate` is the user's estimator, not its parent.
-    inherited = (None, Robust.estimate, HAC.estimate)
+    inherited = (None, Robust.estimate, HAC.estimate, EWC.estimate)
     if isinstance(cov, Covariance) and getattr(type(cov), "estimate", None) in inherited:
         return cov
     if isinstance(cov, type) or not callable(getattr(cov, "estimate", None)):
         raise InputError(
-            "cov must be gj.Robust(), gj.HAC(), gj.Cluster(groups), gj.Homoskedastic(), "
+            "cov must be gj.Robust(), gj.HAC(), gj.EWC(), gj.Cluster(groups), gj.Homoskedastic(), "
             f"gj.KnownOmega(omega), or an object with a method estimate(g); got {cov!r}."
         )
-    return Custom(cast(UsersCovariance, cov), rows)
+    return Custom(cast(UsersCovariance, cov))
 
 
 def check_options(model: Model) -> None:
     moments = model.moments
-    forms = Instrumented | Vectorized | Simulated | MinimumDistance
-    if not (callable(moments) or isinstance(moments, forms)):
+    if not (callable(moments) or isinstance(moments, Wrapped)):
         raise InputError(
             "moments must be a function moments(theta, obs), or gj.Instrumented, gj.Vectorized, "
-            f"gj.Simulated or gj.MinimumDistance; got a {type(moments).__name__}."
+            f"gj.Aggregate, gj.Simulated or gj.MinimumDistance; got a {type(moments).__name__}."
         )
     require_choice("method", model.method, METHODS)
     require_choice("vcov", model.vcov, VARIANCES)
@@ -125,78 +138,94 @@ def check_options(model: Model) -> None:
         raise InputError("obs_weights must be a key of the data. Put the weights into the data.")
     if not all(isinstance(name, str) for name in model.fixed):
         raise InputError(f'fixed must list names, such as ("beta", "b[0]"); got {model.fixed!r}.')
-    for violated, message in _conflicts(model, covariance_of(model.cov, moments)):
-        if violated:
-            raise InputError(message)
+    require_supported(declared(model))
 
 
-def _conflicts(model: Model, cov: Covariance) -> list[tuple[bool, str]]:
-    moments, method, vcov = model.moments, model.method, model.vcov
-    simulated, distance = isinstance(moments, Simulated), isinstance(moments, MinimumDistance)
-    masked = model.obs_weights is not None or model.missing == "drop"
-    misspecified = vcov == "misspecified"
-    independent = isinstance(cov, Robust) or (isinstance(cov, Cluster) and len(cov.keys) == 1)
-    constant_weight = not callable(model.weight) and (
-        not isinstance(model.weight, str) or model.weight == "identity"
-    )
-    return [
-        (
-            isinstance(cov, Homoskedastic | KnownOmega) and not isinstance(moments, Instrumented),
-            f"gj.{type(cov).__name__} must know the residuals. Write the moments as "
-            "gj.Instrumented, or use gj.Robust(), gj.HAC() or gj.Cluster(groups).",
-        ),
-        (
-            isinstance(cov, KnownOmega) and cov.omega.ndim == 2 and masked,
-            'A full omega cannot be combined with obs_weights or missing="drop". Drop the rows '
-            "from the data and from omega first, or pass a diagonal.",
-        ),
-        (
-            isinstance(cov, Custom) and model.missing == "drop",
-            'Your own cov cannot tell which rows missing="drop" leaves out. Drop them from the '
-            "data first, or use gj.Robust(), gj.HAC() or gj.Cluster(groups).",
-        ),
-        (
-            vcov == "efficient" and method == "one-step",
-            'vcov="efficient" holds only under the efficient weight, which one step does not use. '
-            'With method="one-step" use vcov="sandwich", "weight" or "misspecified".',
-        ),
-        (
-            vcov == "windmeijer" and method != "two-step",
-            f'vcov="windmeijer" corrects method="two-step" only. With {method!r} use "sandwich", '
-            '"weight" or "misspecified".',
-        ),
-        (
-            method in TILTED and (simulated or not isinstance(cov, Robust)),
-            f"method={method!r} needs independent observations and exact moments: cov=gj.Robust(), "
-            'and neither Simulated nor MinimumDistance. Otherwise use "cue", "iterated" or '
-            '"two-step".',
-        ),
-        (
-            misspecified and (simulated or distance),
-            'vcov="misspecified" needs the influence of each observation, which Simulated and '
-            'MinimumDistance moments do not give. Use "sandwich".',
-        ),
-        (
-            misspecified
-            and not (
-                independent or (isinstance(cov, HAC) and method == "one-step" and constant_weight)
+_OBSERVATIONS = Need(
+    Form.OBSERVATIONS,
+    "it has no observations. It takes method, weight, vcov, solver, bounds and fixed.",
+)
+_SWITCHES = {
+    "obs_weights": Support(
+        "obs_weights",
+        needs=(
+            _OBSERVATIONS,
+            Need(
+                Form.ROW_TERMS,
+                "there are no rows' moments to weight. Keep the weights among the data, and use "
+                "them inside the function.",
             ),
-            'vcov="misspecified" takes gj.Robust() or a one-way gj.Cluster, and gj.HAC only with '
-            'method="one-step" and a fixed weight ("identity" or a matrix). Otherwise use '
-            '"sandwich".',
+            Need(Cov.COUNTS, "its rows cannot be weighted one by one. Pass a diagonal omega."),
         ),
-        (
-            misspecified and callable(model.weight) and method in ("one-step", "two-step"),
-            'vcov="misspecified" cannot follow a row\'s influence through a weight function. Use '
-            'weight="2sls", "identity" or a matrix.',
+    ),
+    "missing": Support(
+        'missing="drop"',
+        needs=(
+            _OBSERVATIONS,
+            Need(
+                Cov.DROPPING,
+                "it cannot tell which rows are left out. Drop them from the data first, and from "
+                "any omega, or use gj.Robust(), gj.HAC() or gj.Cluster(groups).",
+            ),
         ),
-        (
-            simulated and model.obs_weights is not None,
-            "Simulated moments take no obs_weights. Apply the weights inside statistics(obs).",
-        ),
-        (
-            distance and (masked or model.small_sample or model.cov != Robust()),
-            "MinimumDistance has no observations, so it takes no cov, obs_weights, missing or "
-            "small_sample. It takes method, weight, vcov, solver, bounds and fixed.",
-        ),
+    ),
+    "small_sample": Support(
+        "small_sample",
+        needs=(_OBSERVATIONS, Need(Cov.CHI_SQUARED, "that S brings t and F laws of its own.")),
+    ),
+}
+
+
+def _weight_support(weight: Weight | None) -> Support:
+    if callable(weight):
+        return Support("a weight function", Weighting)
+    if isinstance(weight, str) and weight == "2sls":
+        why = (
+            "it must know the instruments. Write the moments as gj.Instrumented, or use "
+            '"identity", '
+            "a matrix or a function of the data."
+        )
+        return Support(
+            'weight="2sls"', Weighting, (Weighting.FOLLOWED,), (Need(Form.RESIDUALS, why),)
+        )
+    return Support("a fixed weight", Weighting, (Weighting.CONSTANT, Weighting.FOLLOWED))
+
+
+def declared(model: Model) -> list[Support]:
+    """What each of the model's options says of itself."""
+    by_values = isinstance(model.solver, DerivativeFree)
+    solver = Support(
+        f"gj.{type(model.solver).__name__}", Solving, (Solving.DERIVATIVES,) * (not by_values)
+    )
+    switched = {
+        "obs_weights": model.obs_weights is not None,
+        "missing": model.missing == "drop",
+        "small_sample": model.small_sample,
+    }
+    return [
+        support_of(model.moments),
+        covariance_of(model.cov)._support,
+        METHODS[model.method],
+        VARIANCES[model.vcov],
+        model._annotations().weight or _weight_support(model.weight),
+        solver,
+        *(support for name, support in _SWITCHES.items() if switched[name]),
     ]
+
+
+def require_model(model: object) -> None:
+    if not hasattr(model, "_cache"):
+        raise InputError(
+            f"model must be a gj.GMM; got a {type(model).__name__}. Wrap moments in gj.GMM."
+        )
+
+
+def require_support(model: Model, *calls: Support) -> None:
+    """Refuse a test or a scheme that this model's options cannot honour."""
+    require_model(model)
+    require_supported([*declared(model), *calls])
+
+
+def has_users_parts(model: Model) -> bool:
+    """Whether it has functions other than its moments, which are read anew at each call."""
+    return callable(model.weight) or isinstance(covariance_of(model.cov), Custom)

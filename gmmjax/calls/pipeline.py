@@ -17,7 +17,6 @@ from gmmjax.inputs.parameters import Layout
 from gmmjax.passes.protocol import Passes
 from gmmjax.results.conventions import Conventions
 from gmmjax.results.fit import LIKE_PARAMETERS, Fit
-from gmmjax.results.hypothesis import Test
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +55,7 @@ class Pipeline:
             on_bound=plan.widen(plan.on_bound(found.x)),
             vcov=vcov,
             criterion=criterion,
-            j_test=Test(j_statistic, about.overidentification, "J"),
+            j_test=about.j_test(j_statistic, inferred.df),
             moments=found.mean,
             jacobian=transposed(plan.widen(transposed(found.jacobian))),
             weight=inferred.weight,
@@ -89,7 +88,7 @@ class Pipeline:
             on_bound=np.zeros(k, bool),
             vcov=real(k, k),
             criterion=real(),
-            j_test=Test(real(), about.overidentification, "J"),
+            j_test=about.j_test(real(), real()),
             moments=real(l),
             jacobian=real(l, k),
             weight=real(l, l),
@@ -100,7 +99,7 @@ class Pipeline:
             steps=whole,
             bandwidth=real() if isinstance(self.plan.cov, HAC) else None,
             clusters=whole if isinstance(self.plan.cov, Cluster) else None,
-            df=real() if about.small_sample else None,
+            df=real() if about.small_sample or about.cosine else None,
             conventions=about,
         )
 

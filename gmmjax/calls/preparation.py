@@ -1,6 +1,5 @@
 """Trace a model for one signature, and check what can only be checked once shapes are known."""
 
-import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 
@@ -8,22 +7,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.arrays import Array, Tree
+from gmmjax.base.arrays import Array, Tree, is_traced
 from gmmjax.base.cache import Cache
-from gmmjax.base.errors import InputError, listing
+from gmmjax.base.errors import InputError, listing, warn
+from gmmjax.base.linalg import gram, whiten
+from gmmjax.base.support import Cov
 from gmmjax.calls.options import Model, checked_solver, covariance_of
 from gmmjax.calls.pipeline import Pipeline
+from gmmjax.covariance.cosine import EWC
 from gmmjax.covariance.hac import HAC
 from gmmjax.covariance.independent import Cluster
-from gmmjax.covariance.protocol import Covariance
-from gmmjax.covariance.structured import KnownOmega
+from gmmjax.covariance.protocol import Covariance, Custom
+from gmmjax.covariance.structured import Given, KnownOmega
 from gmmjax.estimators.plan import Plan
+from gmmjax.inputs.matrices import InverseSecondMoments, checked_symmetric, labels_of, order_by_name
 from gmmjax.inputs.parameters import Layout, positions
 from gmmjax.inputs.sample import Sample
 from gmmjax.moments.analysis import uses_float32
 from gmmjax.moments.forms import MinimumDistance, Simulated
-from gmmjax.moments.program import Program, trace_moments
-from gmmjax.moments.tracing import Signature, trace
+from gmmjax.moments.program import Program
+from gmmjax.moments.reading import trace_moments
+from gmmjax.moments.tracing import Signature, Traced, trace, trace_with_extra
 from gmmjax.results.conventions import Conventions
 from gmmjax.solvers.problem import tolerance
 
@@ -54,41 +58,94 @@ def label_keys(model: Model) -> tuple[Hashable, ...]:
     return model.cov.keys if isinstance(model.cov, Cluster) else ()
 
 
-def prepare(model: Model, signature: Signature) -> Prepared:
-    layout, schema = signature.layout, signature.schema
-    program = trace_moments(model.moments, signature)
-    program = replace(
-        program, drop_missing=model.missing == "drop", coded_labels=signature.coded_labels
+def prepared_for(model: Model, signature: Signature) -> Prepared:
+    """The moments as they were first traced, and the user's other functions as they are now."""
+    # A model that closes over a traced value is good for that trace only.
+    program: Program = model._cache.get(
+        ("moments", signature), lambda: _program(model, signature), _is_concrete
     )
+    if weight := _weight_function(model, program):
+        program = _with_weight_function(weight, program, signature)
+    cov = Given() if isinstance(model.moments, MinimumDistance) else covariance_of(model.cov)
+    if isinstance(cov, Custom):
+        masked = model.obs_weights is not None
+        cov = Custom.read(cov.estimator, program.rows, len(program.names), masked)
+    now = (program.parts["weight"].key if weight else None, getattr(cov, "computes", None))
+    prepared: Prepared = model._cache.get(
+        (signature, now),
+        lambda: _prepare(model, signature, program, cov),
+        lambda made: not is_traced(made.constants),
+    )
+    closed_over = {name: part.constants for name, part in program.parts.items()}
+    return replace(prepared, constants=prepared.constants._replace(closed_over=closed_over))
+
+
+def _is_concrete(program: Program) -> bool:
+    return not is_traced([part.constants for part in program.parts.values()])
+
+
+def _program(model: Model, signature: Signature) -> Program:
+    program = trace_moments(model.moments, signature, clustered=bool(label_keys(model)))
+    noise, independent = program.noise, Cov.INDEPENDENT in covariance_of(model.cov)._support.offers
+    if noise is not None and independent and model.obs_weights is None:
+        noise = noise._replace(by_factor=True)
+    return replace(
+        program,
+        # Aggregate moments have their incomplete rows deleted before they get here.
+        drop_missing=model.missing == "drop" and program.resampling is None,
+        coded_labels=signature.coded_labels,
+        noise=noise,
+    )
+
+
+def _weight_kind(model: Model) -> str:
+    if model.weight is None:
+        return "identity" if model.method == "one-step" else "efficient"
+    if isinstance(model.weight, str):
+        return model.weight
+    return "function" if callable(model.weight) else "matrix"
+
+
+def _weight_function(model: Model, program: Program) -> Callable[..., Array] | None:
+    if isinstance(model.weight, InverseSecondMoments):
+        return model.weight.aligned(program.names)
+    of_targets = {"diagonal": _inverse_variances, "efficient": _inverse_covariance}
+    return model.weight if callable(model.weight) else of_targets.get(_weight_kind(model))
+
+
+def _weight_matrix(given: Tree, program: Program) -> Array:
+    _require_weight_shape(given.shape, program)
+    if not (labels := labels_of(given)):
+        return given
+    order = order_by_name(labels, program.names, "The rows of weight")
+    return checked_symmetric(given, "weight", definite=False)[np.ix_(order, order)]
+
+
+def _prepare(model: Model, signature: Signature, program: Program, cov: Covariance) -> Prepared:
+    layout, schema = signature.layout, signature.schema
     held = positions(model.fixed, layout.names, "parameter")
     free = tuple(i for i in range(layout.size) if i not in held)
     if not free:
         raise InputError("Every parameter is fixed. Free one, or test this value with gj.s_test.")
-    matrix = model.weight if isinstance(model.weight, np.ndarray | jax.Array) else None
-    kind = model.weight if isinstance(model.weight, str) else "matrix"
-    if callable(model.weight):
-        kind, program = "function", _with_weight_function(model.weight, program, signature)
-    elif kind == "diagonal":
-        program = _with_weight_function(_inverse_variances, program, signature)
-    elif matrix is not None:
-        _require_weight_shape(matrix.shape, program)
+    kind = _weight_kind(model)
+    matrix = _weight_matrix(model.weight, program) if kind == "matrix" else None
     weights_leaf = None if model.obs_weights is None else schema.index(model.obs_weights)
     label_leaves = tuple(map(schema.index, label_keys(model)))
     require_columns(
         [*label_leaves, *([] if weights_leaf is None else [weights_leaf])], program, signature
     )
-    cov = covariance_of(model.cov, model.moments, program.rows)
     solver = checked_solver(model.solver)
     _check_covariance(cov, program)
     if model.small_sample and program.rows <= len(free):
         raise InputError(
             f"small_sample needs more rows than the {len(free)} parameters; got {program.rows}."
         )
+    for caution in program.cautions:
+        warn(caution)
     if signature.dtype == np.float64 and any(uses_float32(p.graph) for p in program.parts.values()):
-        warnings.warn(
+        warn(
             "The moments use float32 values, which carry only 7 digits. An array made before "
-            "gmmjax was imported is float32: import gmmjax first, or make it with NumPy.",
-            stacklevel=6,
+            "gmmjax was imported is float32: import gmmjax first, or make it with NumPy."
         )
 
     plan = Plan(
@@ -106,7 +163,7 @@ def prepare(model: Model, signature: Signature) -> Prepared:
         moment_names=program.names,
         method=model.method,
         weight=kind,
-        cov=cov.describe(),
+        cov=model._annotations().cov or _describe(cov, program),
         vcov=model.vcov,
         solver=solver.describe(),
         tol=float(tolerance(solver)),
@@ -114,8 +171,13 @@ def prepare(model: Model, signature: Signature) -> Prepared:
         fixed=tuple(layout.names[i] for i in held),
         small_sample=bool(model.small_sample),
         obs_weights=None if weights_leaf is None else schema.names[weights_leaf],
-        rows=None if isinstance(model.moments, MinimumDistance) else program.rows,
+        rows=None
+        if isinstance(model.moments, MinimumDistance)
+        else program.rows + signature.deleted,
         simulated_rows=program.simulated_rows,
+        noise=_noise(program),
+        cosine=isinstance(cov, EWC),
+        notes=program.cautions,
     )
     seed = model.moments.seed if isinstance(model.moments, Simulated) else 0
     constants = Sample(
@@ -125,10 +187,26 @@ def prepare(model: Model, signature: Signature) -> Prepared:
         weight=matrix,
         omega=cov.root() if isinstance(cov, KnownOmega) else None,
         key=raw_key(seed),
+        order=None if program.resampling is None else np.arange(program.rows, dtype=np.int32),
     )
     return Prepared(
         signature, Pipeline(plan, layout, conventions), weights_leaf, label_leaves, constants
     )
+
+
+def _noise(program: Program) -> str:
+    if program.covariates is not None:
+        return "paired"
+    return "measured" if program.noise and not program.noise.by_factor else "factor"
+
+
+def _describe(cov: Covariance, program: Program) -> str:
+    if program.resampling is None:
+        return cov.describe()
+    units = {HAC: "circular blocks as long as the bandwidth", Cluster: "clusters"}.get(
+        type(cov), "rows"
+    )
+    return f"{cov.describe()}, from {program.resampling.draws:,} resamples of {units}"
 
 
 def raw_key(seed: int) -> np.ndarray:
@@ -161,15 +239,30 @@ def require_columns(leaves: list[int], program: Program, signature: Signature) -
 
 
 def _with_weight_function(
-    function: Callable[[Tree], Array], program: Program, signature: Signature
+    function: Callable[..., Array], program: Program, signature: Signature
 ) -> Program:
-    part = trace(
-        lambda theta, data, *_: function(data), signature, "The weight function", one_row=False
-    )
+    schema, what = signature.schema, "The weight function"
+    given = schema.count_rows(program.row_leaves) if program.row_leaves else None
+
+    def weight_for(rows: int) -> Traced:
+        shapes = tuple((rows, *s[1:]) if s[:1] == (given,) else s for s in schema.shapes)
+        shorter = signature._replace(schema=replace(schema, shapes=shapes))
+        if not isinstance(function, InverseSecondMoments):
+            return trace(lambda theta, data, *_: function(data), shorter, what, one_row=False)
+        mass = jax.ShapeDtypeStruct((rows,), signature.dtype)
+        return trace_with_extra(
+            lambda _, data, *rest: function(data, rest[-1]), shorter, what, mass
+        )
+
+    part = weight_for(given or 0)
     _require_weight_shape(part.pieces[0][1] if len(part.pieces) == 1 else (), program)
     if program.row_leaves:
-        signature.schema.count_rows([*program.row_leaves, *part.columns])
-    return replace(program, parts=program.parts | {"weight": part})
+        schema.count_rows([*program.row_leaves, *part.columns])
+    return replace(program, parts=program.parts | {"weight": part}, weight_for=weight_for)
+
+
+def _inverse_covariance(data: Tree) -> Array:
+    return gram(whiten(data["covariance"])[0])
 
 
 def _inverse_variances(data: Tree) -> Array:
@@ -188,6 +281,8 @@ def _require_weight_shape(shape: tuple[int, ...], program: Program) -> None:
 def _check_covariance(cov: Covariance, program: Program) -> None:
     if isinstance(cov, HAC):
         cov.require_rows(program.rows)
+    if isinstance(cov, EWC):
+        cov.require_size(program.rows, len(program.names))
     if not isinstance(cov, KnownOmega):
         return
     if len(program.parts["moments"].names("u")) > 1:

@@ -3,18 +3,22 @@
 import math
 import numbers
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gmmjax.base.arrays import Array
+from gmmjax.base.arrays import Array, safe_divide
 from gmmjax.base.errors import InputError, require_choice, require_count, require_flag
 from gmmjax.base.linalg import orthonormalize, sandwich
-from gmmjax.covariance.independent import Robust, cluster_gram
+from gmmjax.base.random import circular_blocks
+from gmmjax.base.support import Cov, Support
+from gmmjax.covariance.independent import Robust
 from gmmjax.covariance.lag_windows import WINDOWS, andrews, newey_west
-from gmmjax.covariance.protocol import At, Covariance, centring, of_matrix
+from gmmjax.covariance.protocol import USUAL, At, Covariance, centring, of_matrix
+from gmmjax.covariance.replayed import Drawing
 from gmmjax.moments.blocks import scaled
 from gmmjax.moments.reductions import inner, symmetric_inner
 
@@ -29,7 +33,8 @@ class HAC(Covariance):
     Parameters
     ----------
     lags
-        L, meaning b = L + 1. Bartlett's kernel then uses L lags, as in Newey and West (1987).
+        L, the number of lags that are summed: b = L + 1, as in Newey and West (1987), or b = L for
+        the truncated kernel. The quadratic-spectral kernel gives every lag some weight.
     kernel
         ``"bartlett"``, ``"parzen"``, ``"quadratic-spectral"``, ``"tukey-hanning"`` or
         ``"truncated"``. The last two can give an S that is not positive definite, and the last
@@ -84,7 +89,7 @@ class HAC(Covariance):
         return of_matrix(self, g)
 
     def require_rows(self, rows: int) -> None:
-        if (self._fixed_bandwidth or 0) > rows:
+        if (self._fixed_bandwidth or 0) > rows or self.lags == rows:
             given = f"bandwidth={self.bandwidth}" if self.lags is None else f"lags={self.lags}"
             raise InputError(
                 f"HAC has {given}, but there are only {rows} observations. Use lags from 0 to "
@@ -94,7 +99,7 @@ class HAC(Covariance):
     @property
     def _fixed_bandwidth(self) -> float | None:
         if self.lags is not None:
-            return self.lags + 1.0
+            return self.lags + (0.0 if self.kernel == "truncated" else 1.0)
         return None if isinstance(self.bandwidth, str | None) else float(self.bandwidth)
 
     def bandwidth_at(self, at: At) -> Array | float:
@@ -102,20 +107,26 @@ class HAC(Covariance):
             return self._fixed_bandwidth
         if at.bandwidth is not None:
             return at.bandwidth
-        if at.kernel.dependence.draw is not None and at.kernel.dependence.draw.resampled:
+        if at.reweighted:
             return jnp.nan
+        if (sampling := at.kernel.formula.sampling) and sampling.resampling:
+            return self._chosen(_standardised_data(at), at.kernel.present, at.kernel.nobs)
         rows, present, _ = self._innovations(at)
-        rows = rows[: at.kernel.size]
+        return self._chosen(rows[: at.kernel.size], present, at.kernel.nobs)
+
+    def _chosen(self, rows: Array, present: Array, nobs: Array) -> Array:
         if self.bandwidth == "newey-west":
-            return newey_west(WINDOWS[self.kernel], rows, at.kernel.nobs, self.prewhite)
+            return newey_west(WINDOWS[self.kernel], rows, nobs, self.prewhite)
         return andrews(WINDOWS[self.kernel], rows, present)
 
     def long_run(self, at: At) -> Array:
         draw = at.kernel.dependence.draw
-        if draw is not None and draw.resampled:
-            return self._of_resample(at)
+        if at.reweighted:
+            # Multipliers make the rows independent.
+            return Robust(center=self.center).long_run(at)
         rows, _, recolour = self._innovations(at)
-        counts = None if draw is None else at.kernel.block.counts[int(self.prewhite) :]
+        plain = draw is None or draw.resampled
+        counts = None if plain else at.kernel.block.counts[int(self.prewhite) :]
         smoothed = self._smooth(scaled(rows, counts), self.bandwidth_at(at))
         if counts is not None:
             # A row's count enters its own square once, and its products with other rows once.
@@ -123,33 +134,20 @@ class HAC(Covariance):
         matrix = symmetric_inner(rows, smoothed) / at.kernel.nobs
         return matrix if recolour is None else sandwich(recolour, matrix)
 
-    def _of_resample(self, at: At) -> Array:
-        """What was drawn is independent, so S comes from the sums of blocks, clusters or rows."""
-        kernel, draw = at.kernel, at.kernel.dependence.draw
-        assert draw is not None
-        if draw.segments is None and draw.block_length is None:
-            return Robust(center=self.center).long_run(at)
-        rows = at.rows(kernel.block, self.center)
-        if draw.order is None:
-            assert draw.segments is not None
-            return cluster_gram(kernel, rows, draw.segments, drawn_whole=True)
-        drawn = rows.T[draw.order]
-        if draw.block_length is None:
-            assert draw.segments is not None
-            sums = jax.ops.segment_sum(drawn, draw.segments, len(drawn), indices_are_sorted=True)
-        else:
-            padded = jnp.pad(drawn, ((0, -len(drawn) % draw.block_length), (0, 0)))
-            sums = padded.reshape(-1, draw.block_length, len(rows)).sum(axis=1)
-        return symmetric_inner(sums.T, sums.T) / kernel.nobs
+    def resampler(self, at: At) -> Drawing:
+        rows = at.kernel.block.rows
+        length = jnp.clip(jnp.round(self.bandwidth_at(at)), 1, rows - 1).astype(jnp.int32)
+        return partial(circular_blocks, rows=rows, length=length)
 
     def _innovations(self, at: At) -> tuple[Array, Array, Array | None]:
         """The series that the kernel smooths, where it is observed, and (I - A)⁻¹."""
         kernel = at.kernel
-        rows = at.rows(kernel.block, self.center)
-        present = kernel.present
+        rows, present = at.series(self.center)
         if not self.prewhite:
             return rows, present, None
-        paired = present[1:] * present[:-1]
+        # A gap is a row of zeros, which has its innovation too. Only the ends are cut off.
+        inside = (jnp.cumsum(present) > 0) & (jnp.cumsum(present[::-1])[::-1] > 0)
+        paired = (inside[1:] & inside[:-1]).astype(rows.dtype)
         now, before = rows[:, 1:] * paired, rows[:, :-1] * paired
         basis = orthonormalize(before[: kernel.size].T)
         slopes = inner(now[: kernel.size], basis.vectors) @ basis.transform.T
@@ -164,7 +162,7 @@ class HAC(Covariance):
         fixed = self._fixed_bandwidth
         if fixed is not None and window.compact and fixed <= _DIRECT_LAGS:
             reach = int(fixed) if self.kernel == "truncated" else math.ceil(fixed) - 1
-            weights = window.weight(jnp.arange(reach + 1) / fixed)
+            weights = window.weight(jnp.arange(reach + 1) / (fixed or 1))
             padded = jnp.pad(rows, ((0, 0), (reach, reach)))
             total = rows
             for lag in range(1, reach + 1):
@@ -178,10 +176,25 @@ class HAC(Covariance):
 
     def describe(self) -> str:
         if self.lags is not None:
-            width = f"lags={self.lags} (bandwidth {self.lags + 1})"
+            width = f"lags={self.lags} (bandwidth {self._fixed_bandwidth:g})"
         elif self._fixed_bandwidth is not None:
             width = f"bandwidth {self.bandwidth:g}"
         else:
             width = f"{'Newey-West' if self.bandwidth == 'newey-west' else 'Andrews'} bandwidth"
         whitened = ", VAR(1) prewhitening" if self.prewhite else ""
         return f"HAC, {self.kernel.title()} kernel, {width}{whitened}, {centring(self.center)}"
+
+    @property
+    def _support(self) -> Support:
+        offers = (*USUAL, Cov.SERIAL, Cov.ORDERED, Cov.ROW_DRAWS, Cov.MULTIPLIERS)
+        like_blocks = self.kernel == "bartlett" and self.center and not self.prewhite
+        return Support("gj.HAC", Cov, offers + (Cov.RESAMPLING,) * like_blocks)
+
+
+def _standardised_data(at: At) -> jax.Array:
+    """Aggregate moments have no contributions, so their bandwidth is that of the data."""
+    source = at.kernel.dependence.source
+    assert source is not None
+    columns = (jnp.reshape(c, (len(c), -1)) for c in source.observations.columns.values())
+    series = jnp.hstack(list(columns))[jnp.asarray(source.order)]
+    return jnp.asarray((series - series.mean(axis=0)) * safe_divide(1.0, series.std(axis=0))).T

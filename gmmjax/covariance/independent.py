@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import ClassVar
 
 import jax
@@ -10,7 +11,10 @@ from numpy.typing import ArrayLike
 
 from gmmjax.base.arrays import Array, safe_divide
 from gmmjax.base.errors import InputError, require_flag
-from gmmjax.covariance.protocol import At, Covariance, centring, of_matrix
+from gmmjax.base.random import members_of, uniform_integers, whole_clusters
+from gmmjax.base.support import Cov, Support
+from gmmjax.covariance.protocol import ANY_DRAWS, USUAL, At, Covariance, centring, of_matrix
+from gmmjax.covariance.replayed import Drawing
 from gmmjax.moments.blocks import Block, scaled
 from gmmjax.moments.kernel import Kernel
 from gmmjax.moments.reductions import symmetric_inner
@@ -46,6 +50,17 @@ class Robust(Covariance):
 
     def describe(self) -> str:
         return f"heteroskedasticity-robust, {centring(self.center)}"
+
+    def resampler(self, at: At) -> Drawing:
+        rows = at.kernel.block.rows
+        return partial(uniform_integers, count=rows, bound=rows)
+
+    @property
+    def _support(self) -> Support:
+        offers = (*USUAL, *ANY_DRAWS, Cov.INDEPENDENT, Cov.INFLUENCE, Cov.ORDERED)
+        if self.center:
+            return Support("gj.Robust()", Cov, (*offers, Cov.DEFAULT, Cov.RESAMPLING))
+        return Support("gj.Robust(center=False)", Cov, offers)
 
 
 @dataclass(frozen=True)
@@ -92,6 +107,22 @@ class Cluster(Covariance):
 
     def describe(self) -> str:
         return f"clustered by {' and '.join(map(str, self.keys))}, {centring(self.center)}"
+
+    def resampler(self, at: At) -> Drawing:
+        sampling = at.kernel.formula.sampling
+        assert sampling and sampling.resampling and sampling.resampling.clusters
+        members = members_of(at.kernel.dependence.labels[0], sampling.resampling.clusters)
+        return partial(whole_clusters, members=members)
+
+    @property
+    def _support(self) -> Support:
+        offers = (*USUAL, Cov.CLUSTER_DRAWS)
+        if len(self.keys) == 2:
+            return Support("a two-way gj.Cluster", Cov, offers)
+        one_way = (*offers, Cov.INFLUENCE, Cov.MULTIPLIERS)
+        if self.center:
+            return Support("gj.Cluster", Cov, (*one_way, Cov.RESAMPLING))
+        return Support("gj.Cluster(center=False)", Cov, one_way)
 
 
 def _drawn_whole(kernel: Kernel, way: int) -> bool:

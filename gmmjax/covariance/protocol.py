@@ -1,17 +1,24 @@
 """What the estimators ask of a covariance, and the adapter for a user's own."""
 
-from dataclasses import dataclass
+import hashlib
+from collections.abc import Hashable
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from numpy.typing import ArrayLike
 
-from gmmjax.base.arrays import Array, is_traced, safe_sqrt
+from gmmjax.base.arrays import Array, epsilon, is_traced, safe_sqrt, working_dtype
+from gmmjax.base.compilation import full_precision
 from gmmjax.base.errors import InputError
+from gmmjax.base.support import Cov, Support
+from gmmjax.covariance.replayed import Drawing, of_resamples, with_simulation_noise
 from gmmjax.inputs.columns import to_numbers
 from gmmjax.moments.blocks import Block
 from gmmjax.moments.kernel import Kernel
+from gmmjax.moments.recording import Recording
 
 
 class At(NamedTuple):
@@ -24,6 +31,20 @@ class At(NamedTuple):
 
     def rows(self, block: Block, center: bool) -> Array:
         return self.kernel.contributions(self.x, block, self.mean if center else None)
+
+    def series(self, center: bool) -> tuple[Array, Array]:
+        """The contributions in time order, as drawn if this is a resample, and where they count."""
+        kernel, draw = self.kernel, self.kernel.dependence.draw
+        rows = self.rows(kernel.block, center)
+        if draw is None or draw.order is None:
+            return rows, kernel.present
+        return rows[:, draw.order], kernel.present[draw.order]
+
+    @property
+    def reweighted(self) -> bool:
+        """Whether this is a resample whose rows have counts but no order."""
+        draw = self.kernel.dependence.draw
+        return draw is not None and draw.resampled and draw.order is None
 
 
 class Covariance:
@@ -46,16 +67,32 @@ class Covariance:
         """The bandwidth that `long_run` would use; None if there is none."""
         return None
 
+    def resampler(self, at: At) -> Drawing:
+        """For aggregate moments: from a key to an order of the rows that keeps their dependence."""
+        raise NotImplementedError
+
     def describe(self) -> str:
         raise NotImplementedError
+
+    @property
+    def _support(self) -> Support:
+        return Support(type(self).__name__, Cov)
 
 
 def moment_cov(cov: Covariance, at: At) -> Array:
     """S, symmetric to the last bit, with any simulation noise."""
-    matrix = cov.long_run(at)
-    return jnp.asarray((matrix + matrix.T) * (at.kernel.inflation / 2))
+    kernel, sampling = at.kernel, at.kernel.formula.sampling
+    stacked = len(at.mean) > kernel.size
+    if sampling is not None and sampling.resampling is not None:
+        matrix: Array = of_resamples(kernel, at.x, stacked, cov.resampler(at))
+    else:
+        matrix = cov.long_run(at)
+    if sampling is not None and sampling.noise is not None:
+        matrix = with_simulation_noise(matrix, kernel, at.x, stacked)
+    return jnp.asarray((matrix + matrix.T) / 2)
 
 
+@full_precision()
 def of_matrix(cov: Covariance, g: ArrayLike) -> Array:
     """S for an (n, l) matrix of moments."""
     rows = jnp.asarray(to_numbers("g", g))
@@ -72,6 +109,11 @@ def _of_rows(cov: Covariance, rows: Array) -> Array:
     return moment_cov(cov, At(Kernel.of_matrix(rows.T), jnp.zeros(0), rows.mean(axis=0)))
 
 
+# What every estimator of S from the rows' contributions supports.
+USUAL = (Cov.COUNTS, Cov.DROPPING, Cov.CHI_SQUARED)
+ANY_DRAWS = (Cov.ROW_DRAWS, Cov.CLUSTER_DRAWS, Cov.MULTIPLIERS)
+
+
 def centring(center: bool) -> str:
     return "centred" if center else "not centred"
 
@@ -80,27 +122,48 @@ class UsersCovariance(Protocol):
     def estimate(self, g: Array) -> ArrayLike: ...
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Custom(Covariance):
     """Any object with ``estimate(g)``, from an (n, l) matrix to (l, l), in pure JAX."""
 
-    estimator: UsersCovariance
+    estimator: UsersCovariance = field(compare=False)
     rows: int | None = None  # of the sample: the estimator never sees padding
+    masked: bool = False  # whether some rows may have the weight zero
+    computes: Hashable = None  # equal for estimators that do the same at this moment
+
+    @classmethod
+    def read(cls, estimator: UsersCovariance, rows: int, moments: int, masked: bool) -> "Custom":
+        like = jax.ShapeDtypeStruct((rows, moments), working_dtype())
+        now = Recording.of(lambda g: jnp.asarray(estimator.estimate(g)), like)
+        if is_traced(now):
+            return cls(estimator, rows, masked, object())
+        values = (np.asarray(constant).tobytes() for constant in now.constants)
+        return cls(estimator, rows, masked, (now.trace, hashlib.sha256(b"".join(values)).digest()))
 
     def long_run(self, at: At) -> Array:
         kernel, draw = at.kernel, at.kernel.dependence.draw
-        rows = at.rows(kernel.block, center=False)
-        if draw is not None and draw.order is not None:
-            rows = rows[:, draw.order]
-        else:
+        rows, counts = at.series(center=False)
+        if draw is None or draw.order is None:
+            rows, counts = rows[:, : self.rows], kernel.block.counts[: self.rows]
+        if self.masked or (draw is not None and draw.order is None):
+            # A row that does not count must lie at the centre that the estimator uses.
+            centres = ~(jnp.abs(self._estimate(jnp.ones(rows.shape))) > epsilon() ** 0.5).any()
+            centre = jnp.where(centres, at.mean, 0)[:, None]
             # S is quadratic in g, so counts enter it linearly.
-            rows = (rows * safe_sqrt(kernel.block.counts))[:, : self.rows]
+            rows = centre + (rows - centre) * safe_sqrt(counts)
+        return self._estimate(rows) * (rows.shape[1] / kernel.nobs)
+
+    def _estimate(self, rows: Array) -> jax.Array:
         matrix = jnp.asarray(self.estimator.estimate(rows.T))
         if matrix.shape != (len(rows), len(rows)):
             raise InputError(
                 f"cov.estimate(g) must return shape {(len(rows), len(rows))}; got {matrix.shape}."
             )
-        return matrix * (rows.shape[1] / kernel.nobs)
+        return matrix
 
     def describe(self) -> str:
         return f"the user's {type(self.estimator).__name__}"
+
+    @property
+    def _support(self) -> Support:
+        return Support("your own cov", Cov, (Cov.COUNTS, Cov.CHI_SQUARED, Cov.ORDERED, *ANY_DRAWS))

@@ -11,10 +11,17 @@ from gmmjax.base.arrays import Array, is_traced, void_unless
 from gmmjax.base.errors import InputError
 from gmmjax.base.linalg import whiten
 from gmmjax.base.memory import require_memory
-from gmmjax.covariance.protocol import At, Covariance
+from gmmjax.base.support import Cov, Form, Need, Support
+from gmmjax.covariance.protocol import ANY_DRAWS, USUAL, At, Covariance
 from gmmjax.inputs.matrices import checked_symmetric, is_symmetric
 from gmmjax.moments.blocks import Block, scaled
 from gmmjax.moments.reductions import symmetric_inner
+
+_RESIDUALS = Need(
+    Form.RESIDUALS,
+    "it must know the residuals. Write the moments as gj.Instrumented, or use gj.Robust(), "
+    "gj.HAC() or gj.Cluster(groups).",
+)
 
 
 @dataclass(frozen=True)
@@ -37,10 +44,17 @@ class Homoskedastic(Covariance):
             residuals = kernel.values(at.x, block)
             return symmetric_inner(scaled(residuals, block.weights, block.counts), residuals)
 
-        return jnp.kron(kernel.total(gram) / kernel.nobs, kernel.instrument_moments(weight_power=2))
+        whole = jnp.kron(
+            kernel.total(gram) / kernel.nobs, kernel.instrument_moments(weight_power=2)
+        )
+        return kernel.chosen(kernel.chosen(whole).T)
 
     def describe(self) -> str:
         return "homoskedastic"
+
+    @property
+    def _support(self) -> Support:
+        return Support("gj.Homoskedastic", Cov, (*USUAL, *ANY_DRAWS, Cov.ORDERED), (_RESIDUALS,))
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +98,12 @@ class KnownOmega(Covariance):
     def describe(self) -> str:
         return "from the known covariance of the residuals, up to scale"
 
+    @property
+    def _support(self) -> Support:
+        if self.omega.ndim == 1:
+            return Support("gj.KnownOmega", Cov, (*USUAL, *ANY_DRAWS, Cov.ORDERED), (_RESIDUALS,))
+        return Support("gj.KnownOmega with a full omega", Cov, (Cov.CHI_SQUARED,), (_RESIDUALS,))
+
 
 @dataclass(frozen=True)
 class _OfOmega(Covariance):
@@ -118,3 +138,7 @@ class Given(Covariance):
 
     def describe(self) -> str:
         return "the given covariance of the targets"
+
+    @property
+    def _support(self) -> Support:
+        return Support("gj.MinimumDistance", Cov, (Cov.CHI_SQUARED,))

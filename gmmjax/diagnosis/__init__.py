@@ -1,1 +1,1 @@
-"""Why a fit failed, in the user's terms. This runs on the host, and only after a failure."""
+"""Why a fit failed, or deserves a warning, in the user's terms. This runs on the host."""

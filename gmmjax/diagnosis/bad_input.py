@@ -60,7 +60,12 @@ def explain_data(call: Call) -> str:
                 f"Column {names[leaf]!r} is missing or not finite (NaN or inf) in {rows.sum()} of "
                 f"{len(rows)} rows, first in {row_name(call, int(rows.argmax()))}."
             )
-    if program.drop_missing or not found:
+    if program.drop_missing and found and program.cautions and not program.per_row:
+        found.append(
+            "The function pools across rows, so these values reach every row of the moments. "
+            'Delete their rows first, or use gj.Aggregate, for which missing="drop" does that.'
+        )
+    elif program.drop_missing or not found:
         found.append("No row is left once those with missing values or zero weight are dropped.")
     elif program.row_leaves:
         found.append('Fill these values, or leave their rows out with missing="drop".')

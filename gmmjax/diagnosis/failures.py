@@ -2,22 +2,33 @@
 
 import numpy as np
 
-from gmmjax.base.arrays import Array, epsilon
+from gmmjax.base.arrays import epsilon
 from gmmjax.base.errors import InputError, listing
 from gmmjax.base.status import Status
 from gmmjax.calls.call import Call
+from gmmjax.covariance.cosine import EWC
 from gmmjax.covariance.hac import HAC
 from gmmjax.covariance.independent import Cluster
 from gmmjax.covariance.lag_windows import WINDOWS
 from gmmjax.covariance.structured import Given
 from gmmjax.diagnosis.bad_input import explain_start, moment_subject, named, point
+from gmmjax.diagnosis.decisive import decisive_row
+from gmmjax.diagnosis.singular import (
+    correlations,
+    dependent_columns,
+    has_full_rank,
+    how_many,
+    unit_columns,
+)
 from gmmjax.estimators.plan import Estimate
 from gmmjax.estimators.quadratic import lacks_variance
-from gmmjax.estimators.smoothness import jumping_parameters
+from gmmjax.estimators.smoothness import reaches, rough_parameters
+from gmmjax.estimators.weights import by_equation
 from gmmjax.inputs.matrices import checked_symmetric
-from gmmjax.moments.analysis import may_jump
+from gmmjax.moments.analysis import Roughness, searches_inside
 from gmmjax.passes.common import Evaluation, instrument_moments, linearize
 from gmmjax.results.fit import Fit
+from gmmjax.solvers.first_order import Optax
 
 _RAN_OFF = (
     "Perhaps no finite value satisfies the moments: check their signs, and whether a regressor "
@@ -28,39 +39,28 @@ _CUE_RAN_OFF = (
     "as S grows, when instruments are weak or the model is false. Set bounds, use method="
     '"two-step" or "iterated", or report gj.confidence_set, which needs no minimum.'
 )
+_BY_VALUES = "Use solver=gj.DerivativeFree(), which works from values and gives valid errors."
 _SMOOTH = (
-    "A step, such as an indicator or a discrete choice, has no useful derivative. Smooth it: "
-    "replace (a < b) by jax.nn.sigmoid((b - a) / h) for a small h, and argmax by softmax."
+    f"A step, such as an indicator or a discrete choice, has no useful derivative. {_BY_VALUES} Or "
+    "smooth it: replace (a < b) by jax.nn.sigmoid((b - a) / h) for a small h, and argmax by "
+    "softmax."
+)
+_BISECTION = (
+    "The parameters enter a loop that compares. If it is a bisection or another search for a root, "
+    "its result is smooth but its automatic derivative is not: wrap it in jax.lax.custom_root, "
+    "which differentiates the equation instead."
+)
+_SOLVED_INSIDE = (
+    " A parameter that the function itself solves from the moments that it returns also makes them "
+    "dependent. Put such a parameter in theta."
 )
 
 
 def explain_failure(call: Call, fit: Fit, found: Estimate) -> str:
     status = Status(int(fit.status))
     with np.errstate(all="ignore"):
-        return f"{_Failure(call, fit, found).explain(status)} [Status.{status.name}]"
-
-
-def _unit_columns(matrix: Array) -> np.ndarray:
-    size = np.abs(matrix).max(axis=0)
-    return np.asarray(matrix / np.where(size > 0, size, 1))
-
-
-def _dependent_columns(matrix: Array, threshold: float) -> np.ndarray:
-    """Which columns take part in the (near) null space; at least those of the weakest direction."""
-    _, values, directions = np.linalg.svd(matrix)
-    weak = max(int(np.sum(values < threshold * values[0])), 1)
-    loading = np.linalg.norm(directions[-weak:], axis=0)
-    return np.asarray(loading > 1e-5 * loading.max())
-
-
-def _has_full_rank(matrix: Array) -> bool:
-    values = np.linalg.svd(_unit_columns(matrix), compute_uv=False)
-    return bool(values[-1] > epsilon() ** 0.4 * values[0])
-
-
-def _correlations(cov: Array) -> np.ndarray:
-    scale = np.sqrt(np.where(np.diag(cov) == 0, 1, np.abs(np.diag(cov))))
-    return np.asarray(cov / scale / scale[:, None])
+        said = _Failure(call, fit, found).explain(status), decisive_row(call, fit)
+    return f"{' '.join(filter(None, said))} [Status.{status.name}]"
 
 
 class _Failure:
@@ -108,36 +108,49 @@ class _Failure:
             return (
                 "The weight must be symmetric and positive semi-definite. Check how it is computed."
             )
-        gram = self.passes.run(instrument_moments)
+        gram, selection = self.passes.run(instrument_moments), self.plan.program.selection
         if not np.isfinite(gram).all():
             return "The instruments are too large to square. Rescale them."
-        if self.fit.nobs < len(gram):
+        if selection is None and self.fit.nobs < len(gram):
             return self._too_few() or ""
-        dependent = _dependent_columns(_correlations(gram), epsilon() ** 0.7)
-        which = named(self.moments[: len(gram)], dependent)
-        if dependent.sum() == 1:
-            return f"The instrument of moment {which} is zero in every row. Remove it."
+        gram = gram if selection is None else by_equation(gram, selection)
+        names, (dependent, surplus) = (
+            self.moments[: len(gram)],
+            dependent_columns(correlations(gram)),
+        )
+        if not np.diag(gram)[dependent].any():
+            return (
+                f"The instrument of moment {named(names, dependent)} is zero in every row. Remove "
+                "it."
+            )
+        constant = names[0].endswith("const") and dependent[0] and dependent.sum() == 2
         return (
-            f"The instruments of the moments {which} are linearly dependent, so Z'Z is singular. "
-            "Remove one of them, and check that the constant is not given twice. If they are only "
-            "nearly dependent, as powers of one variable can be, subtract their means."
+            f"The instruments of the moments {named(names, dependent)} are linearly dependent, so "
+            f"Z'Z is singular. Remove {how_many(names, surplus)}"
+            f"{': the constant is given twice' * bool(constant)}. If they are only nearly "
+            "dependent, as powers of one variable can be, subtract their means."
         )
 
     def covariance(self) -> str:
         found, cov = self.found, self.found.moment_cov
         if isinstance(self.plan.cov, Given):
-            return "The covariance of the targets is too close to singular. Drop one of them."
+            some = how_many(self.moments, dependent_columns(correlations(cov))[1])
+            return f"The covariance of the targets is too close to singular. Drop {some}."
+        if isinstance(self.plan.cov, EWC) and self.plan.cov.terms_for(self.fit.nobs) < len(cov):
+            return (
+                f"EWC has too few terms for {len(cov)} moments in the {self.fit.nobs} rows that "
+                f"count. Use fewer moments, or gj.EWC(terms={len(cov)}) or more."
+            )
         if self.fit.clusters == 1:
             return "All rows are in one cluster, which leaves no variance. Check the labels."
         if not np.isfinite(cov).all():
             return (
                 f"The covariance S of the moments is not finite at {self.where}. Rescale the "
-                "moments; if they have a unit root, use HAC without prewhitening and with fixed "
-                "lags."
+                f"moments.{self._not_finite_cause()}"
             )
         whitened = found.white @ found.jacobian
         size = np.abs(whitened).max(axis=0)
-        step = np.linalg.lstsq(_unit_columns(whitened), found.white @ found.mean)[0] / size
+        step = np.linalg.lstsq(unit_columns(whitened), found.white @ found.mean)[0] / size
         at = Evaluation(found.mean, found.jacobian)
         silent = np.asarray(lacks_variance(self.fit.nobs, cov, found.x, at, np.nan_to_num(step)))
         if silent.all():
@@ -145,9 +158,9 @@ class _Failure:
                 f"The model fits the data exactly at {self.where}: no moment has any variance, so "
                 "there is no efficient weight and no standard error. The estimate is in the "
                 "exception's .fit.first_step. Check for noise-free data, an identity, or an "
-                "outcome that the regressors predict perfectly."
+                f"outcome that the regressors predict perfectly.{self._solved_inside}"
             )
-        values = np.linalg.eigvalsh(_correlations(cov))
+        values = np.linalg.eigvalsh(correlations(cov))
         if values[0] < -(epsilon() ** 0.5) and not silent.any():
             return self._indefinite()
         if self.plan.method != "one-step" and (few := self._too_few()):
@@ -157,7 +170,7 @@ class _Failure:
                 f"{moment_subject(self.moments, silent)} has no variance at {self.where}, so S is "
                 "singular. A dummy that is 1 in a single row or cluster does this, as does a "
                 "moment that reads no data. Remove it, with its parameter if it has one; "
-                "fit.delta gives functions of the parameters."
+                f"fit.delta gives functions of the parameters.{self._solved_inside}"
             )
         if values[0] > epsilon() ** 0.7:
             return (
@@ -165,10 +178,32 @@ class _Failure:
                 'vcov="sandwich"; with small_sample, there must be more rows than parameters and '
                 "at least two clusters."
             )
-        which = named(self.moments, _dependent_columns(_correlations(cov), epsilon() ** 0.7))
+        dependent, surplus = dependent_columns(correlations(cov))
         return (
-            f"The moments {which} are linearly dependent at {self.where}, so their covariance S is "
-            "singular. Remove one of them."
+            f"The moments {named(self.moments, dependent)} are linearly dependent at {self.where}, "
+            f"so their covariance S is singular: it has rank {len(cov) - len(surplus)} of "
+            f"{len(cov)}. "
+            f'Remove {how_many(self.moments, surplus)}, or use method="one-step", which does not '
+            f"invert S.{self._solved_inside}"
+        )
+
+    @property
+    def _solved_inside(self) -> str:
+        program = self.plan.program
+        whole = program.resampling or (program.cautions and not program.per_row)
+        return _SOLVED_INSIDE if whole else ""
+
+    def _not_finite_cause(self) -> str:
+        if self.plan.program.resampling:
+            return (
+                " The function must also be finite on every resample of the data, in which a rare "
+                "category may be absent."
+            )
+        chosen = isinstance(self.plan.cov, HAC) and (
+            self.plan.cov.prewhite or self.plan.cov.lags is None
+        )
+        return (
+            " If they have a unit root, use HAC without prewhitening and with fixed lags." * chosen
         )
 
     def _indefinite(self) -> str:
@@ -191,14 +226,14 @@ class _Failure:
         if flat.any():
             return self._flat(flat)
         at_start = self.passes.run(linearize, self.start).jacobian
-        if _has_full_rank(self.found.white @ at_start) and (self.found.x != self.start).any():
+        if has_full_rank(self.found.white @ at_start) and (self.found.x != self.start).any():
             return (
                 f"The parameters ran off to where the moments no longer identify them "
                 f"({self.where}). {self.remedy}"
             )
         spread = np.sqrt(np.abs(np.diag(self.found.moment_cov)))
-        balanced = _unit_columns(_unit_columns(_unit_columns(jacobian).T).T)
-        if _has_full_rank(balanced) and not self.found.stages:
+        balanced = unit_columns(unit_columns(unit_columns(jacobian).T).T)
+        if has_full_rank(balanced) and not self.found.stages:
             return (
                 f"Under the first weight the parameters are not identified at {self.where}, "
                 "though they are under another. The moments' standard deviations run from "
@@ -206,16 +241,17 @@ class _Failure:
                 "gj.Instrumented with its 2SLS weight, or give a weight that does not ignore "
                 "some of them."
             )
-        which = named(self.names, _dependent_columns(balanced, epsilon() ** 0.7))
+        dependent, surplus = dependent_columns(balanced)
+        which = named(self.names, dependent)
         return (
             f"The parameters {which} are not separately identified at {self.where}: their "
             "derivatives are linearly dependent, as when they enter only as a sum or a product, or "
-            "regressors are collinear. Remove or fix one of them. If the point is far from any "
-            "plausible value, try another start."
+            f"regressors are collinear. Remove or fix {how_many(self.names, surplus)}. If the "
+            "point is far from any plausible value, try another start."
         )
 
     def _flat(self, flat: np.ndarray) -> str:
-        which, part = named(self.names, flat), self.plan.program.parts["moments"]
+        which = named(self.names, flat)
         if (self.found.x != self.start)[flat].any():
             return (
                 f"Parameter {which} ran off to where the moments no longer depend on it "
@@ -223,43 +259,71 @@ class _Failure:
             )
         # Moves of every size, since the units of the parameters are unknown.
         moves = np.outer([s * 10.0**e for e in range(-8, 9) for s in (-1, 1)] + [0], flat)
-        means = np.array([self.passes.run(linearize, self.found.x + move).mean for move in moves])
+        seen = [self.passes.run(linearize, self.found.x + move) for move in moves]
+        means = np.array([at.mean for at in seen])
         if (means == means[-1]).all():
             return (
                 f"The moments do not depend on parameter {which} at {self.where}. Remove it, "
                 "check its spelling, or hold it with fixed=. If it is multiplied by a zero, "
                 "start elsewhere."
             )
-        if may_jump(part.graph, part.theta):
+        if self.plan.by_values:
+            return f"The moments are flat in {which} around {self.where}. Start elsewhere."
+        slopes = np.array([at.jacobian[:, flat] for at in seen])
+        if self.plan.program.roughness > Roughness.POSSIBLE and not np.nan_to_num(slopes).any():
             return (
-                f"The derivative of the moments in {which} is zero everywhere it exists. {_SMOOTH}"
+                f"The derivative of the moments in {which} is zero everywhere it exists. "
+                f"{self._rough_remedy}"
             )
         return (
             f"The derivative of the moments in {which} is zero at the start ({self.where}): a flat "
             "region, a maximum or an underflow. Start elsewhere."
         )
 
+    @property
+    def _rough_remedy(self) -> str:
+        part = self.plan.program.parts["moments"]
+        return f"{_BISECTION} {_SMOOTH}" if searches_inside(part.graph, part.theta) else _SMOOTH
+
+    def _kink(self) -> str | None:
+        """Whether D changes across the point far more than it does just beside it."""
+        if self.plan.by_values or self.plan.program.roughness < Roughness.STEPS:
+            return None
+        reach = reaches(self.passes, self.found)
+        for move in np.diag(epsilon() ** 0.3 * reach):
+            low, high, further = (
+                self.passes.run(linearize, self.found.x + share * move).jacobian
+                for share in (-1, 1, 3)
+            )
+            size = np.abs(high).max(axis=1, keepdims=True)
+            if (np.abs(high - low) > 100 * np.abs(further - high) + epsilon() ** 0.5 * size).any():
+                return (
+                    f"The solver stopped {self._journey()}, on a kink: the derivative of the "
+                    f"moments jumps there, as that of a quantile, abs or maximum does. {_BY_VALUES}"
+                )
+        return None
+
     def _journey(self) -> str:
         stage = "first step" if not self.found.stages else "second or a later step"
         return f"in the {stage}, at {self.where} (from {point(self.names, self.start)})"
 
     def steps(self) -> str:
-        return (
+        return self._kink() or (
             f"The solver did not converge in {self.plan.solver.max_steps} steps; it stopped "
             f"{self._journey()}. If a parameter is running off, the criterion may have no "
-            "minimum: try another start, or bounds. Otherwise raise max_steps in gj.GaussNewton "
-            "or gj.Optax, or the optimiser's learning rate."
+            "minimum: try another start, or bounds. Otherwise raise the solver's max_steps"
+            f"{', or the learning rate' * isinstance(self.plan.solver, Optax)}."
         )
 
     def stall(self) -> str:
-        return (
+        return self._kink() or (
             f"The solver did not converge: it could go no further {self._journey()}, and that is "
-            "not a verified minimum. It may be a kink or the edge of the moments' domain, or a "
+            "not a verified minimum. It may be the edge of the moments' domain, or a "
             f"parameter may be running off. {self.remedy}"
         )
 
     def saddle(self) -> str:
-        return (
+        return self._kink() or (
             f"The solver stopped {self._journey()}, where the gradient is zero but the criterion "
             "has a saddle point, a maximum or a flat direction. Start elsewhere."
         )
@@ -280,9 +344,15 @@ class _Failure:
         )
 
     def jumps(self) -> str:
-        jumping = jumping_parameters(self.passes, self.found)
+        suspicion = self.plan.program.roughness
+        jumping = rough_parameters(self.passes, self.found, suspicion, np.array(True))
         which = named(self.names, jumping) or listing(self.names)
+        if suspicion == Roughness.ORDER:
+            return (
+                f"The moments have kinks or jumps as {which} moves near {self.where}: the slope of "
+                f"a quantile is that of a single observation. {_BY_VALUES}"
+            )
         return (
             f"The moments jump as {which} moves near {self.where}, unseen by their derivative. "
-            f"{_SMOOTH}"
+            f"{self._rough_remedy}"
         )

@@ -18,6 +18,7 @@ from gmmjax.estimators.tilted import Dual
 from gmmjax.moments.kernel import Kernel
 from gmmjax.passes.common import Evaluation, linearize
 from gmmjax.passes.protocol import Passes, repeated
+from gmmjax.solvers.derivative_free import DerivativeFree
 from gmmjax.solvers.minimize import minimize
 from gmmjax.solvers.problem import Examination, Point, tolerance
 
@@ -136,6 +137,7 @@ def refine(plan: Plan, passes: Passes, two_step: Estimate, hurry: Array | bool) 
     common = passes, plan.free_bounds(passes.lanes), plan.cov.rule, tol
     problem = _Updated(*common, two_step.bandwidth) if cue else _Tilted(*common, plan.method)
     passes.observe(stage=plan.method)
+    assert not isinstance(plan.solver, DerivativeFree)
     ready = two_step.status == Status.CONVERGED
     start = problem.at(two_step.x, -weighted_by(two_step.white, two_step.mean))
     solution = minimize(

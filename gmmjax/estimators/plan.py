@@ -7,13 +7,31 @@ from typing import NamedTuple
 import numpy as np
 
 from gmmjax.base.arrays import Array, Shape, array_module, for_lanes
+from gmmjax.base.support import DERIVATIVES, Cov, Form, Method, Need, Support
 from gmmjax.covariance.protocol import Covariance
 from gmmjax.moments.kernel import Formula
 from gmmjax.moments.program import Program
 from gmmjax.moments.staging import formula_of
+from gmmjax.solvers.derivative_free import DerivativeFree
 from gmmjax.solvers.problem import Bounds, Solver
 
-METHODS = ("two-step", "one-step", "iterated", "cue", "el", "et")
+_INDEPENDENT = (
+    "it needs independent observations and exact moments: cov=gj.Robust(), and moments for each "
+    'row. Otherwise use "cue", "iterated" or "two-step".'
+)
+_TILTING = (DERIVATIVES, Need(Form.EXACT, _INDEPENDENT), Need(Cov.INDEPENDENT, _INDEPENDENT))
+_SETTLED = (Method.EFFICIENT, Method.WEIGHT_FREE)
+METHODS = {
+    name: Support(f'method="{name}"', Method, offers, needs)
+    for name, offers, needs in [
+        ("two-step", (Method.TWO_STEP, Method.EFFICIENT), ()),
+        ("one-step", (Method.ONE_STEP,), ()),
+        ("iterated", _SETTLED, ()),
+        ("cue", _SETTLED, (DERIVATIVES,)),
+        ("el", _SETTLED, _TILTING),
+        ("et", _SETTLED, _TILTING),
+    ]
+}
 TILTED = ("el", "et")
 
 
@@ -31,15 +49,19 @@ class Plan:
     program: Program
     cov: Covariance
     method: str
-    weight: str  # "identity", "2sls", "diagonal", "matrix" or "function"
-    solver: Solver
+    weight: str  # "identity", "2sls", "diagonal", "efficient", "matrix" or "function"
+    solver: Solver | DerivativeFree
     size: int  # the number of parameters, fixed ones included
     free: tuple[int, ...]
     bounds: tuple[np.ndarray, np.ndarray] | None  # of all parameters
 
     @cached_property
     def formula(self) -> Formula:
-        return formula_of(self.program, self.free)
+        return formula_of(self.program, self.free, not self.by_values)
+
+    @property
+    def by_values(self) -> bool:
+        return isinstance(self.solver, DerivativeFree)
 
     @property
     def recipe(self) -> Recipe:

@@ -25,6 +25,7 @@ from gmmjax.moments.kernel import Kernel
 from gmmjax.passes import common
 from gmmjax.passes.common import Evaluation, Spread
 from gmmjax.passes.protocol import Inline, Passes, repeated
+from gmmjax.solvers.derivative_free import DerivativeFree, minimize_by_values
 from gmmjax.solvers.minimize import Solution, minimize
 from gmmjax.solvers.problem import Bounds, Examination, Point, Problem, Solver
 
@@ -94,22 +95,36 @@ class Quadratic(Criterion):
             self.noise(self.white, spread.cov, point.x, point.aux), curvature, spread
         )
 
+    def values(self, x: Array) -> Array:
+        return self.passes.run(common.mean, x)
+
+    def height(self, values: Array) -> Array:
+        return self.passes.nobs * squared_norm(times(self.white, values))
+
+    def modelled(self, x: Array, values: Array, slopes: Array) -> Point:
+        return self.point(x, Evaluation(values, slopes))
+
     def evaluation(self, point: Point) -> Evaluation:
         """ḡ, and its derivative in the solver's coordinates."""
         return point.aux
 
-    def minimize(self, solver: Solver, start: Point, budget: Array, efficient: Array) -> Solution:
+    def minimize(
+        self, solver: Solver | DerivativeFree, start: Point, budget: Array, efficient: Array
+    ) -> Solution:
         lanes, size = start.lanes, self.passes.formula.size
-        solution = minimize(
-            solver,
-            self,
-            start,
-            tol=self.tol,
-            # Under an efficient weight r has unit variance. Otherwise its scale is not yet known.
-            goal=where(efficient, filled(lanes, self.tol**2), np.nan),
-            budget=budget,
-            blank_report=Spread(filled(lanes, 0.0, size, size), filled(lanes, 0.0)),
-        )
+        if isinstance(solver, DerivativeFree):
+            solution = minimize_by_values(self, start, tol=self.tol, budget=budget)
+        else:
+            solution = minimize(
+                solver,
+                self,
+                start,
+                tol=self.tol,
+                # Under an efficient weight r has unit variance. Otherwise its scale is unknown.
+                goal=where(efficient, filled(lanes, self.tol**2), np.nan),
+                budget=budget,
+                blank_report=Spread(filled(lanes, 0.0, size, size), filled(lanes, 0.0)),
+            )
         at = self.evaluation(solution.point)
         return solution._replace(status=with_rank_check(solution, self.passes.nobs, self.white, at))
 

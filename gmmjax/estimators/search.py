@@ -6,16 +6,17 @@ import jax
 from jax.custom_derivatives import SymbolicZero
 
 from gmmjax.base.arrays import Array, Tree, array_module, filled
+from gmmjax.base.compilation import full_precision
+from gmmjax.base.errors import InputError
 from gmmjax.base.status import Status, first_status
 from gmmjax.estimators.continuous import refine
 from gmmjax.estimators.implicit import retrace
 from gmmjax.estimators.plan import TILTED, Estimate, Plan
 from gmmjax.estimators.quadratic import start_status
-from gmmjax.estimators.smoothness import jumping_parameters
+from gmmjax.estimators.smoothness import is_rough
 from gmmjax.estimators.stepwise import stepwise
 from gmmjax.estimators.weights import balancing_white, first_white
-from gmmjax.moments.analysis import may_jump
-from gmmjax.passes.common import examine, instrument_moments, linearize
+from gmmjax.passes.common import Evaluation, examine, instrument_moments, linearize, mean
 from gmmjax.passes.protocol import Inline, Passes
 
 
@@ -33,7 +34,10 @@ def _search(plan: Plan, passes: Passes, hurry: Array | bool) -> Estimate:
     passes.anticipate(examine, x, like_mean, like_mean[0], like_mean, cov=recipe.cov)
     if recipe.two_stage:
         passes.anticipate(instrument_moments)
-    at = passes.run(linearize, x)
+    if plan.by_values:
+        at = Evaluation(passes.run(mean, x), filled(passes.lanes, 0.0, len(like_mean), len(x)))
+    else:
+        at = passes.run(linearize, x)
     white, valid_weight = first_white(recipe, passes)
     if recipe.is_root and not recipe.two_stage:
         white = balancing_white(passes, x, at)
@@ -42,10 +46,8 @@ def _search(plan: Plan, passes: Passes, hurry: Array | bool) -> Estimate:
     )
     if plan.method in ("cue", *TILTED):
         found = refine(plan, passes, found, hurry)
-    moments = plan.program.parts["moments"]
-    if may_jump(moments.graph, moments.theta):
-        reached_a_point = found.status <= Status.NOT_A_MINIMUM
-        jumps = jumping_parameters(passes, found).any(axis=0) & reached_a_point
+    if not plan.by_values and (suspicion := plan.program.roughness):
+        jumps = is_rough(passes, found, suspicion, found.status <= Status.NOT_A_MINIMUM)
         status = first_status((jumps, Status.NOT_SMOOTH), otherwise=found.status)
         found = found._replace(status=status)
     return found
@@ -56,7 +58,13 @@ def _differentiable(plan: Plan, passes: Inline, hurry: Array | bool) -> Estimate
     searched = jax.custom_jvp(partial(_search, plan))
 
     @partial(searched.defjvp, symbolic_zeros=True)
+    @full_precision()
     def derivative(primals: Tree, tangents: Tree) -> tuple[Estimate, Estimate]:
+        if plan.by_values:
+            raise InputError(
+                "grad and jacfwd cannot be combined with gj.DerivativeFree: an estimate from "
+                "moments that jump has no derivative. fit.sensitivity is its smooth counterpart."
+            )
         found = _search(plan, *jax.lax.stop_gradient(primals))
         leaves, structure = jax.tree.flatten(primals[0])
         changes = jax.tree.leaves(tangents[0], is_leaf=lambda node: isinstance(node, SymbolicZero))

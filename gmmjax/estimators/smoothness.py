@@ -1,16 +1,32 @@
 """Catch moments that jump, whose automatic derivative is not the derivative of their mean."""
 
-import jax
+from functools import partial
+from typing import NamedTuple
 
-from gmmjax.base.arrays import Array, array_module, magnitude, safe_divide
-from gmmjax.base.drivers import each
+import jax
+import numpy as np
+
+from gmmjax.base.arrays import (
+    Array,
+    Mask,
+    array_module,
+    epsilon,
+    filled,
+    for_lanes,
+    magnitude,
+    safe_divide,
+    where,
+    working_dtype,
+)
+from gmmjax.base.drivers import choose, each, repeat
 from gmmjax.base.linalg import as_diagonal, diagonal, times, transposed
 from gmmjax.estimators.plan import Estimate
+from gmmjax.moments.analysis import Roughness
 from gmmjax.moments.kernel import Kernel
 from gmmjax.passes.common import linearize
 from gmmjax.passes.protocol import Passes, averaging
 
-# Simpson's rule over a few standard errors is far closer than this, even across kinks.
+# Over a few standard errors, Simpson's rule is usually far closer than this.
 _MISMATCH = 0.2
 _REACH = 3.0
 # Up to this many parameters, taking all of D costs less than compiling one derivative.
@@ -22,21 +38,99 @@ def _directional(kernel: Kernel, x: Array, move: Array) -> tuple[Array, Array]:
     return jax.jvp(kernel.mean, (x,), (move,))
 
 
-def jumping_parameters(passes: Passes, estimate: Estimate) -> Array:
+class _Sight(NamedTuple):
+    """ḡ at a place on a line through the estimate, and its slope along the line."""
+
+    place: Array
+    mean: Array
+    slope: Array
+
+
+class _Line(NamedTuple):
+    passes: Passes
+    x: Array
+    move: Array
+    precision: Array  # of each element of ḡ
+
+    def at(self, place: Array) -> _Sight:
+        x = self.x + place * self.move
+        if len(x) > _FEW_PARAMETERS:
+            return _Sight(place, *self.passes.run(_directional, x, self.move))
+        at = self.passes.run(linearize, x)
+        return _Sight(place, at.mean, times(at.jacobian, self.move))
+
+    def size(self, change: Array) -> Array:
+        return (self.precision * change**2).sum(axis=0)
+
+    def missed(self, low: _Sight, middle: _Sight, high: _Sight) -> Array:
+        """How much of the change in ḡ Simpson's rule for the slopes leaves unexplained."""
+        explained = (high.place - low.place) * (low.slope + 4 * middle.slope + high.slope) / 6
+        return self.size(high.mean - low.mean - explained)
+
+    def misled(self, low: _Sight, middle: _Sight, high: _Sight) -> Array:
+        return self.missed(low, middle, high) > _MISMATCH**2 * self.size(high.mean - low.mean)
+
+
+_Interval = tuple[_Sight, _Sight, _Sight]
+
+
+def _halved(line: _Line, state: tuple[_Interval, Array]) -> tuple[_Interval, Array]:
+    (low, middle, high), left = state
+    halves = [(a, line.at((a.place + b.place) / 2), b) for a, b in ((low, middle), (middle, high))]
+    return choose(line.missed(*halves[0]) > line.missed(*halves[1]), *halves), left - 1
+
+
+def _is_rough_along(
+    passes: Passes, estimate: Estimate, suspicion: Roughness, wanted: Array, move: Array
+) -> Array:
+    """Whether the slopes mislead, and go on doing so as the interval shrinks.
+
+    A smooth function, however steep, agrees with its slopes on a short enough interval.
+    """
+    line, one = (
+        _Line(passes, estimate.x, move, _precision(passes, estimate)),
+        filled(passes.lanes, 1.0),
+    )
+    centre = _Sight(0 * one, estimate.mean, times(estimate.jacobian, move))
+    wide = line.at(-one), centre, line.at(one)
+    suspect = line.misled(*wide) & wanted & (move != 0).any(axis=0)
+    halvings = where(suspect, filled(passes.lanes, round(-np.log2(epsilon()) / 2.6)), 0)
+    (low, middle, high), _ = repeat(_halved, lambda _, state: state[1] > 0, line, (wide, halvings))
+    missed, width = line.missed(low, middle, high), high.place - low.place
+    turn = line.size(
+        width * (magnitude(high.slope - middle.slope) + magnitude(middle.slope - low.slope))
+    )
+    terms = times(magnitude(estimate.jacobian), magnitude(estimate.x)) + magnitude(estimate.mean)
+    rounding = (10 * epsilon()) ** 2 * (line.size(terms) + passes.nobs * len(terms))
+    # Across a kink the slopes differ by as much as they miss. Across a jump they miss far more.
+    rough = line.misled(low, middle, high) & (missed > 16 * turn) & (missed > rounding)
+    if suspicion == Roughness.ORDER:
+        rough |= turn > 1e-4 * line.size(width * middle.slope)
+    return suspect & rough
+
+
+def _precision(passes: Passes, estimate: Estimate) -> Array:
+    return safe_divide(passes.nobs, magnitude(diagonal(estimate.moment_cov)))
+
+
+def reaches(passes: Passes, estimate: Estimate) -> Array:
+    """For each parameter, a move that changes ḡ by a few of its standard errors."""
+    strength = times(transposed(estimate.jacobian) ** 2, _precision(passes, estimate))
+    return _REACH * safe_divide(1.0, array_module(strength).sqrt(strength))
+
+
+def rough_parameters(
+    passes: Passes, estimate: Estimate, suspicion: Roughness, wanted: Array
+) -> Array:
     """For each parameter, whether ḡ moves otherwise than its derivative says."""
-    xp, size = array_module(estimate), len(estimate.x)
-    precision = safe_divide(passes.nobs, magnitude(diagonal(estimate.moment_cov)))
-    reach = _REACH * safe_divide(1.0, xp.sqrt(times(transposed(estimate.jacobian) ** 2, precision)))
+    along = partial(_is_rough_along, passes, estimate, suspicion, wanted)
+    return each(along, as_diagonal(reaches(passes, estimate)))
 
-    def mean_and_slope(move: Array) -> tuple[Array, Array]:
-        if size > _FEW_PARAMETERS:
-            return passes.run(_directional, estimate.x + move, move)
-        at = passes.run(linearize, estimate.x + move)
-        return at.mean, times(at.jacobian, move)
 
-    moves = as_diagonal(reach)
-    means, slopes = each(mean_and_slope, xp.concatenate([moves, -moves]))
-    change, middle = means[:size] - means[size:], transposed(estimate.jacobian * reach)
-    unexplained = change - (slopes[:size] + 4 * middle - slopes[size:]) / 3
-    missed, whole = ((precision * part**2).sum(axis=1) for part in (unexplained, change))
-    return (missed > _MISMATCH**2 * whole) & (reach > 0)
+def is_rough(passes: Passes, estimate: Estimate, suspicion: Roughness, wanted: Array) -> Mask:
+    if suspicion > Roughness.POSSIBLE:
+        return rough_parameters(passes, estimate, suspicion, wanted).any(axis=0)
+    # One line that moves every parameter, in unequal shares so that their effects cannot cancel.
+    shares = np.cos(np.arange(len(estimate.x)) * 2.4) / len(estimate.x) ** 0.5
+    move = reaches(passes, estimate) * for_lanes(shares.astype(working_dtype()), passes.lanes)
+    return _is_rough_along(passes, estimate, suspicion, wanted, move)

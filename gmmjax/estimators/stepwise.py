@@ -77,7 +77,7 @@ def _stage(plan: Plan, hurry: Array | bool, passes: Passes, state: _State) -> _S
     first = before.stages == 0
     passes.observe(stage=before.stages + 1)
     # A slow fixed-point iteration is further from its limit than its last step is long.
-    tol = tolerance(plan.solver) / (10 if iterated else 1)
+    tol = tolerance(plan.solver) / (10 if iterated and not plan.by_values else 1)
     problem = Quadratic(passes, plan.free_bounds(passes.lanes), plan.cov.rule, tol, white)
     start = problem.point(before.x, Evaluation(before.mean, before.jacobian))
     budget = limit(plan.solver.max_steps, hurry) + filled(passes.lanes, 0)
@@ -88,7 +88,9 @@ def _stage(plan: Plan, hurry: Array | bool, passes: Passes, state: _State) -> _S
     stages = before.stages + (solution.status == Status.CONVERGED)
     finished, cycling, anchor = stages == (1 if one_step else 2), filled((), False), state.anchor
     if iterated:
-        finished = ~first & (solution.steps == 0)
+        # Among jumps, two solutions under one weight may lie some tolerances apart.
+        close = _gap(point, before.x) <= (4 * tol) ** 2
+        finished = ~first & (close if plan.by_values else solution.steps == 0)
         came_back = (stages > 2) & (_gap(point, anchor) < 1e-8 * _gap(point, before.x))
         cycling = came_back | (stages >= limit(MAX_STAGES, hurry))
         at_a_power_of_two = stages & (stages - 1) == 0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gmmjax.base.arrays import Array, array_module, magnitude, safe_divide, where
+from gmmjax.base.arrays import Array, array_module, for_lanes, magnitude, safe_divide, where
 from gmmjax.base.linalg import (
     as_diagonal,
     identity,
@@ -14,14 +14,25 @@ from gmmjax.base.linalg import (
 )
 from gmmjax.estimators.plan import Recipe
 from gmmjax.inputs.matrices import is_symmetric
+from gmmjax.moments.program import Selection
 from gmmjax.passes.common import Evaluation, instrument_moments, mean_squares
 from gmmjax.passes.protocol import Passes
+
+
+def by_equation(gram: Array, selection: Selection) -> Array:
+    """The block-diagonal Z'Z / n of residuals that have instruments of their own."""
+    residual, instrument = np.divmod(selection.places, len(gram))
+    return gram[instrument][:, instrument] * for_lanes(
+        residual == residual[:, None], gram.shape[2:]
+    )
 
 
 def first_white(recipe: Recipe, passes: Passes) -> tuple[Array, Array]:
     """M with M'M = W₁, and whether W₁ is valid."""
     size, lanes, weight = passes.formula.size, passes.lanes, passes.weight
     if recipe.two_stage:
+        if passes.formula.selection is not None:
+            return whiten(by_equation(passes.run(instrument_moments), passes.formula.selection))
         white, regular = whiten(passes.run(instrument_moments))
         for_each_residual = identity(size // len(white), lanes)[:, None, :, None] * white[:, None]
         return for_each_residual.reshape(size, size, *lanes), regular

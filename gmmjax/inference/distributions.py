@@ -33,6 +33,12 @@ def f_tail(statistic: Array, df: int, denominator: Array) -> Array:
     return _special(share).betainc(denominator / 2, df / 2, share)
 
 
+def hotelling(statistic: Array, df: int, terms: Array) -> tuple[Array, Array]:
+    """A quadratic form in an S of this many terms, as an F statistic and its second df."""
+    denominator = terms - df + 1
+    return statistic * denominator / (terms * df), denominator
+
+
 def two_sided_tail(t: Array, df: Array | None) -> Array:
     """P(|T| > |t|) for Student's T, or for a normal if df is None."""
     xp = array_module(t)

@@ -17,7 +17,7 @@ from gmmjax.base.arrays import (
 )
 from gmmjax.base.compilation import run_once
 from gmmjax.base.drivers import choose, repeat
-from gmmjax.base.linalg import identity, precise_basis, times, whiten
+from gmmjax.base.linalg import identity, precise_basis, residual_of, times, whiten
 from gmmjax.base.status import Status, first_status
 from gmmjax.estimators.plan import Plan
 from gmmjax.estimators.quadratic import Quadratic
@@ -47,6 +47,13 @@ def _minimum(plan: Plan, problem: Quadratic, start: Point) -> tuple[Point, Array
     return solution.point, solution.status
 
 
+def _interior_value(plan: Plan, point: Point) -> Array:
+    """The minimum as if there were no bounds: a bound that binds would add its own score."""
+    if plan.bounds is None:
+        return point.value
+    return squared_norm(residual_of(point.residual, precise_basis(point.jacobian)))
+
+
 def _compared(statistic: Array, *statuses: Array) -> Compared:
     status = first_status(*((status != Status.CONVERGED, status) for status in statuses))
     # Each difference is of a descent from its first term, so only rounding can be negative.
@@ -62,7 +69,7 @@ def c_statistic(plan: Plan, passes: Passes, cov: Array, trusted: np.ndarray) -> 
         problem, white=whiten(cov[np.ix_(trusted, trusted)])[0] @ identity(len(cov))[trusted]
     )
     part, part_status = _minimum(plan, subset, subset.point(full.x, full.aux))
-    return _compared(full.value - part.value, status, part_status)
+    return _compared(_interior_value(plan, full) - _interior_value(plan, part), status, part_status)
 
 
 @jax.tree_util.register_dataclass
@@ -197,7 +204,7 @@ def distance_statistic(plan: Plan, passes: Passes, cov: Array, restriction: Reco
     restricted, status = _restricted(plan, problem, estimate, restriction)
     start = choose(restricted.value < estimate.value, restricted, estimate)
     free, free_status = _minimum(plan, problem, start)
-    return _compared(restricted.value - free.value, status, free_status)
+    return _compared(restricted.value - _interior_value(plan, free), status, free_status)
 
 
 def score_statistic(plan: Plan, passes: Passes, cov: Array, restriction: Recording) -> Compared:

@@ -18,18 +18,63 @@ from gmmjax.base.linalg import (
     weighted_by,
     whiten,
 )
+from gmmjax.base.support import (
+    CHI_SQUARED,
+    DERIVATIVES,
+    Cov,
+    Form,
+    Method,
+    Need,
+    Support,
+    Weighting,
+)
+from gmmjax.covariance.cosine import EWC
 from gmmjax.covariance.independent import Cluster, cluster_count
 from gmmjax.covariance.protocol import At, Covariance, moment_cov
 from gmmjax.estimators.continuous import cov_and_slopes
 from gmmjax.estimators.implicit import retrace
 from gmmjax.estimators.plan import Estimate, Plan, Recipe
 from gmmjax.estimators.weights import first_white
+from gmmjax.inference.distributions import hotelling
 from gmmjax.inputs.sample import Draw
 from gmmjax.moments.kernel import Kernel
 from gmmjax.passes.common import linearize
 from gmmjax.passes.protocol import Inline, Passes
 
-VARIANCES = ("sandwich", "efficient", "weight", "windmeijer", "misspecified")
+_EFFICIENT = Need(
+    Method.EFFICIENT,
+    'it holds only under the efficient weight. After one step use vcov="sandwich", "weight" or '
+    '"misspecified".',
+)
+_TWO_STEP = Need(
+    Method.TWO_STEP,
+    'it corrects method="two-step" only. Use "sandwich", "weight" or "misspecified".',
+)
+_INFLUENCES = (
+    Need(Form.EXACT, 'it needs the influence of each observation on the moments. Use "sandwich".'),
+    Need(
+        Cov.INFLUENCE,
+        'it takes gj.Robust() or a one-way gj.Cluster, and gj.HAC only with method="one-step" and '
+        'a fixed weight ("identity" or a matrix). Otherwise use "sandwich".',
+        unless=(Cov.SERIAL, Method.ONE_STEP, Weighting.CONSTANT),
+    ),
+    Need(
+        Weighting.FOLLOWED,
+        'it cannot follow a row\'s influence through that weight. Use a weight that is "2sls", '
+        '"identity" or a fixed matrix, or method="iterated" or "cue".',
+        unless=(Method.WEIGHT_FREE,),
+    ),
+)
+VARIANCES = {
+    name: Support(f'vcov="{name}"', needs=needs)
+    for name, needs in {
+        "sandwich": (),
+        "efficient": (_EFFICIENT,),
+        "weight": (),
+        "windmeijer": (_TWO_STEP, DERIVATIVES, CHI_SQUARED),
+        "misspecified": (CHI_SQUARED, *_INFLUENCES, DERIVATIVES),
+    }.items()
+}
 
 
 class Inference(NamedTuple):
@@ -39,7 +84,7 @@ class Inference(NamedTuple):
     criterion: Array
     j_statistic: Array
     clusters: Array | None
-    df: Array | None  # of t and F, with small_sample
+    df: Array | None  # of t, with small_sample or EWC
 
 
 def bread(white: Array, jacobian: Array) -> Array:
@@ -50,6 +95,12 @@ def bread(white: Array, jacobian: Array) -> Array:
 def inverse_information(white: Array, jacobian: Array) -> Array:
     """(D'WD)⁻¹."""
     return gram(transposed(precise_basis(times(white, jacobian)).transform))
+
+
+def small_sample_factor(nobs: Array, parameters: int, clusters: Array | None) -> Array:
+    if clusters is None:
+        return nobs / (nobs - parameters)
+    return clusters / (clusters - 1) * (nobs - 1) / (nobs - parameters)
 
 
 def infer(plan: Plan, passes: Passes, found: Estimate, kind: str, small_sample: bool) -> Inference:
@@ -68,23 +119,33 @@ def infer(plan: Plan, passes: Passes, found: Estimate, kind: str, small_sample: 
     elif kind == "windmeijer":
         vcov = _windmeijer(plan, passes, found, solver)
     else:
-        vcov = passes.run(_spread_of_influences, passes.weight, found, recipe=plan.recipe)
+        # Like the others, these errors are as if no bound held the estimate.
+        free = found._replace(held=found.held & False, first_held=found.held & False)
+        vcov = passes.run(_spread_of_influences, passes.weight, free, recipe=plan.recipe)
 
     clusters = passes.run(_clusters, cov=plan.cov) if isinstance(plan.cov, Cluster) else None
     df = None
     if small_sample:
-        residual_df = nobs - len(found.x)
-        df = residual_df if clusters is None else clusters - 1
+        df = nobs - len(found.x) if clusters is None else clusters - 1
         df = df if array_module(df) is np else jax.lax.stop_gradient(df)
-        for_rows = nobs / residual_df
-        vcov = vcov * (for_rows if clusters is None else clusters / df * (nobs - 1) / residual_df)
+        vcov = vcov * small_sample_factor(nobs, len(found.x), clusters)
 
     criterion = j_statistic = nobs * squared_norm(times(white, found.mean))
     if plan.exactly_identified:
         j_statistic = array_module(criterion).zeros_like(criterion)
         criterion = where(found.held.any(axis=0), criterion, 0)
     elif one_step:
-        j_statistic = nobs * _overidentification(found)
+        j_statistic = nobs * _overidentification(found, *whiten(found.moment_cov))
+    elif plan.by_values:
+        # Among jumps ḡ at one point is a little above its minimum, which J must not count.
+        j_statistic = nobs * _overidentification(found, white, np.array(True))
+    if isinstance(plan.cov, EWC):
+        terms, excess = plan.cov.terms_for(nobs) + 0 * nobs, len(found.mean) - len(found.x)
+        terms = terms if array_module(terms) is np else jax.lax.stop_gradient(terms)
+        df = terms if one_step else terms - excess
+        vcov = void_unless(terms >= len(found.mean), vcov)
+        vcov = vcov if one_step else vcov * (terms + j_statistic) / df
+        j_statistic = hotelling(j_statistic, excess, terms)[0] if excess else j_statistic
     vcov = (vcov + transposed(vcov)) / 2
     return Inference(vcov, -solver, gram(white), criterion, j_statistic, clusters, df)
 
@@ -93,9 +154,8 @@ def _clusters(kernel: Kernel, *, cov: Covariance) -> Array:
     return cluster_count(kernel)
 
 
-def _overidentification(found: Estimate) -> Array:
+def _overidentification(found: Estimate, white: Array, regular: Array) -> Array:
     """min over δ of (ḡ - Dδ)'S⁻¹(ḡ - Dδ): times n, χ²(l - k) whatever weight gave the estimate."""
-    white, regular = whiten(found.moment_cov)
     rest = residual_of(times(white, found.mean), precise_basis(times(white, found.jacobian)))
     return void_unless(regular, squared_norm(rest))
 

@@ -16,12 +16,17 @@ from gmmjax.base.arrays import (
 )
 from gmmjax.base.drivers import lane_by_lane
 from gmmjax.base.linalg import gram, precise_basis, residual_of, times, weighted_by, whiten
+from gmmjax.base.support import CHI_SQUARED, DERIVATIVES, Support
 from gmmjax.covariance.protocol import At, Covariance, moment_cov
 from gmmjax.moments.kernel import Kernel
 from gmmjax.passes.common import Evaluation, linearize, spread_at
 from gmmjax.passes.protocol import Passes
 
-TESTS = ("s", "k", "clr")
+TESTS = {
+    "s": Support("the S test"),
+    "k": Support("the K test", needs=(DERIVATIVES, CHI_SQUARED)),
+    "clr": Support("the CLR test", needs=(DERIVATIVES, CHI_SQUARED)),
+}
 CLR_DRAWS = 20_000
 # Andrews and Guggenberger (2019) raise the eigenvalues of Σ to this share of the largest.
 _EIGENVALUE_FLOOR = 0.01
@@ -51,10 +56,16 @@ def robust_test(
     x: Array,
     tested: tuple[int, ...],
     bandwidth: Array | None,
+    bounded: bool = False,
 ) -> tuple[Outcome, Array]:
-    """Test x[tested], and give ḡ. The other parameters are taken to minimise the CUE criterion."""
+    """Test x[tested], and give ḡ. The other parameters are taken to minimise the CUE criterion.
+
+    If they are `bounded`, their own score may not be zero, and is left out.
+    """
     root_n, at = passes.nobs**0.5, passes.run(linearize, x)
-    if test == "s":
+    axes = np.array(tested)
+    others = np.setdiff1d(np.arange(len(x)), axes)
+    if test == "s" and not (bounded and len(others)):
         white, regular = whiten(spread_at(passes, cov, x, at.mean, bandwidth).cov)
         statistic = squared_norm(root_n * times(white, at.mean))
         return Outcome(void_unless(regular & passes.valid, statistic)), at.mean
@@ -65,17 +76,17 @@ def robust_test(
     explained = (joint[1:, :, 0] * weighted_by(white, at.mean)).sum(axis=2).swapaxes(0, 1)
     purged, score = (root_n * times(white, part) for part in (at.jacobian - explained, at.mean))
     valid = regular & passes.valid & all_finite(purged, score, lanes=passes.lanes)
+    slopes = purged[:, axes]
+    if len(others):
+        nuisance = precise_basis(purged[:, others])
+        score, slopes = residual_of(score, nuisance), residual_of(slopes, nuisance)
+    if test == "s":
+        return Outcome(void_unless(valid, squared_norm(score))), at.mean
     if test == "k":
         basis = precise_basis(purged)
         statistic = squared_norm(times(basis.vectors, score))
         return Outcome(void_unless(valid & basis.kept.all(axis=0), statistic)), at.mean
 
-    axes = np.array(tested)
-    others = np.setdiff1d(np.arange(len(x)), axes)
-    slopes = purged[:, axes]
-    if len(others):
-        nuisance = precise_basis(purged[:, others])
-        score, slopes = residual_of(score, nuisance), residual_of(slopes, nuisance)
     kept, size = np.append(0, 1 + axes), len(at.mean)
     traces = (joint[kept][:, :, kept] * gram(white)[:, None]).sum(axis=(1, 3)) / size
     conditional = functools.partial(_conditional_lr, size - len(others))

@@ -2,6 +2,7 @@
 
 import decimal
 import numbers
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -9,24 +10,37 @@ import numpy as np
 
 from gmmjax.base.arrays import Array, working_dtype
 from gmmjax.base.errors import InputError
-from gmmjax.inputs.frames import Column, is_pandas, narwhals
+from gmmjax.inputs.frames import Column, as_column, is_pandas, narwhals
 
 
-def to_numpy(column: Column) -> np.ndarray:
-    """The column as a plain array in which a missing entry is NaN, None or NaT."""
+def to_numpy(column: Column, *, exact: bool = False) -> np.ndarray:
+    """The column as a plain array in which a missing entry is NaN, None or NaT.
+
+    With `exact`, whole numbers beside a missing entry do not become floats, which could merge them.
+    """
     if isinstance(column, np.ma.MaskedArray):
-        filler = np.nan if column.dtype.kind in "biuf" else None
+        filler = np.nan if column.dtype.kind in ("f" if exact else "biuf") else None
         return np.where(np.ma.getmaskarray(column), filler, column.data)  # type: ignore[arg-type]
     if isinstance(column, list | tuple):
-        array = np.array(column, dtype=object)
-        plain = all(isinstance(item, numbers.Real | np.bool_) for item in array.flat)
-        return np.array(column) if plain else array
+        array = _without_na(np.array(column, dtype=object))
+        kinds = numbers.Integral | np.bool_ if exact else numbers.Real | np.bool_
+        plain = all(isinstance(item, kinds) for item in array.flat)
+        rounded = plain and exact and np.array(column).dtype.kind == "f"
+        return np.array(column) if plain and not rounded else array
     if isinstance(column, np.ndarray | jax.Array | np.generic | float | int):
-        return np.asarray(column)
+        return _without_na(np.asarray(column))
     if is_pandas(column):
         array = np.asarray(column.to_numpy())
-        return np.where(np.asarray(column.isna()), None, array) if array.dtype == object else array  # type: ignore[call-overload]
-    wrapped = narwhals().from_native(column, allow_series=True, pass_through=True)
+        if exact and array.dtype.kind == "f" and column.dtype.kind != "f":
+            array = np.asarray(column.astype(object).to_numpy())
+        return _without_na(array)
+    wrapped = narwhals().from_native(as_column(column), allow_series=True, pass_through=True)
+    kind = (
+        wrapped.dtype if isinstance(wrapped, narwhals().Series) and wrapped.null_count() else None
+    )
+    # Arrow's own conversion gives a null of a dictionary the value of some category.
+    if kind is not None and (kind == narwhals().Categorical or (exact and kind.is_integer())):
+        return np.array(wrapped.to_list(), dtype=object)
     array = np.asarray(wrapped.to_numpy() if hasattr(wrapped, "to_numpy") else column)
     if array.dtype == object and array.ndim == 1 and len(array):
         shapes = {item.shape if isinstance(item, np.ndarray) else None for item in array}
@@ -35,7 +49,15 @@ def to_numpy(column: Column) -> np.ndarray:
     return array
 
 
-def _reads_as_number(text: str | bytes) -> bool:
+def _without_na(array: np.ndarray) -> np.ndarray:
+    """With None for pandas' markers of a missing value."""
+    pandas = sys.modules.get("pandas")
+    if pandas is None or array.dtype != object:
+        return array
+    return np.where(pandas.isna(array), None, array)  # type: ignore[call-overload]
+
+
+def reads_as_number(text: str | bytes) -> bool:
     try:
         return bool(np.isfinite(float(text)))
     except (TypeError, ValueError):
@@ -45,10 +67,10 @@ def _reads_as_number(text: str | bytes) -> bool:
 def _refuse(name: str, array: np.ndarray, foreign: np.ndarray) -> InputError:
     places = np.flatnonzero(foreign)
     # One "NA" makes a reader keep the whole column as text: show that value, not the first.
-    place = next((i for i in places if not _reads_as_number(array.flat[i])), places[0])
+    place = next((i for i in places if not reads_as_number(array.flat[i])), places[0])
     value = array.flat[place]
     row = np.unravel_index(place, array.shape)[0] if array.ndim else 0
-    if isinstance(value, str | bytes) and _reads_as_number(value):
+    if isinstance(value, str | bytes) and reads_as_number(value):
         return InputError(
             f"Column {name!r} holds numbers as text, such as {str(value)!r} in row {row}. A file "
             "is read that way if one cell is not a number, even in a row that was dropped since. "
@@ -88,7 +110,7 @@ def to_numbers(name: str, column: Column) -> Array:
 
 def to_codes(column: Column) -> tuple[np.ndarray, np.ndarray]:
     """Codes 0, 1, ... for labels of any type, -1 where one is missing, and the labels by code."""
-    array = to_numpy(column)
+    array = to_numpy(column, exact=True)
     codes = np.full(array.shape, -1, np.int32)
     if array.dtype != object:
         present = np.isfinite(array) if array.dtype.kind in "fmM" else np.ones(array.shape, bool)

@@ -27,6 +27,26 @@ def is_pandas(value: object, *kinds: str) -> bool:
     return pandas is not None and isinstance(value, tuple(getattr(pandas, kind) for kind in kinds))
 
 
+def _is_arrow(value: object, *kinds: str) -> bool:
+    arrow = sys.modules.get("pyarrow")
+    return arrow is not None and isinstance(value, tuple(getattr(arrow, kind) for kind in kinds))
+
+
+def as_column(leaf: Column) -> Column:
+    """An Arrow array as a series, which has a shape; anything else as it is."""
+    if not _is_arrow(leaf, "Array", "ChunkedArray"):
+        return leaf
+    chunks = getattr(leaf, "chunks", [leaf])
+    whole = sys.modules["pyarrow"].chunked_array(chunks, leaf.type)
+    return narwhals().from_native(whole, series_only=True)
+
+
+def _wrapped(data: Tree) -> Tree:
+    if _is_arrow(data, "RecordBatch"):
+        data = sys.modules["pyarrow"].Table.from_batches([data])
+    return narwhals().from_native(data, pass_through=True)
+
+
 class Repeated:
     """Stands for a name that several columns share: an error only if the model reads it."""
 
@@ -49,8 +69,7 @@ def frame_columns(data: Tree) -> dict[Hashable, Tree] | None:
         return columns
     if isinstance(data, _NO_FRAMES):
         return None
-    nw = narwhals()
-    frame = nw.from_native(data, pass_through=True)
+    nw, frame = narwhals(), _wrapped(data)
     if isinstance(frame, nw.LazyFrame):
         raise InputError("The data are a lazy frame. Call .collect() or .compute() on it first.")
     if isinstance(frame, nw.DataFrame):
@@ -75,6 +94,6 @@ def with_lagged(
         parts = {name: data[name][rows] for name in data.dtype.names or ()}
         parts |= {name: data[source][back] for name, (source, back) in lagged.items()}
         return np.rec.fromarrays(list(parts.values()), names=list(parts))  # type: ignore[call-overload]
-    frame = narwhals().from_native(data, eager_only=True)
+    frame = _wrapped(data)
     added = (frame.get_column(source)[back].alias(name) for name, (source, back) in lagged.items())
     return frame[rows].with_columns(*added).to_native()

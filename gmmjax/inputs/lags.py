@@ -8,6 +8,7 @@ from gmmjax.base.arrays import Array, Tree, is_traced
 from gmmjax.base.errors import InputError, require_count, unknown_name
 from gmmjax.inputs.columns import to_codes, to_numpy
 from gmmjax.inputs.frames import Column, frame_columns, is_pandas, require_single, with_lagged
+from gmmjax.inputs.misread import naming_misread_files
 from gmmjax.inputs.table import Table
 
 
@@ -52,7 +53,8 @@ def add_lags(
     orders = _orders(lags)
     for name in names if by is None else [*names, by]:
         if name not in source:
-            raise unknown_name("column", name, source)
+            with naming_misread_files(data):
+                raise unknown_name("column", name, source)
         require_single(name, source[name])
 
     table = Table(source)

@@ -12,6 +12,7 @@ from jax.tree_util import PyTreeDef
 from gmmjax.base.arrays import Array, Tree, array_module, is_traced, working_dtype
 from gmmjax.base.errors import InputError, listing, unknown_name
 from gmmjax.inputs.frames import is_pandas
+from gmmjax.inputs.modules import LeftAlone, estimated_part
 
 
 def path_name(path: Sequence[object]) -> str:
@@ -53,7 +54,14 @@ def as_parameters(tree: Tree, what: str = "start") -> Tree:
             raise InputError(f"{what} must hold real numbers; it holds {leaf!r}.")
         return array.astype(working_dtype())
 
+    others = LeftAlone.of(tree)
+    if others.leaves:
+        return others.restored(jax.tree.map(convert, estimated_part(tree)))
     return jax.tree.map(convert, tree, is_leaf=_is_vector)
+
+
+def _is_real(leaf: Array) -> bool:
+    return bool(leaf.dtype.kind == "f")
 
 
 @dataclass(frozen=True)
@@ -63,17 +71,18 @@ class Layout:
     structure: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     names: tuple[str, ...]
+    others: LeftAlone
 
     @classmethod
     def of(cls, tree: Tree, *, batch_axes: int = 0, default: str = "theta") -> "Layout":
-        paths, structure = jax.tree_util.tree_flatten_with_path(tree)
+        paths, structure = jax.tree_util.tree_flatten_with_path(estimated_part(tree))
         shapes = tuple(np.shape(leaf)[batch_axes:] for _, leaf in paths)
         names = [
             name
             for (path, _), shape in zip(paths, shapes, strict=True)
             for name in element_names(path_name(path), shape, default)
         ]
-        return cls(structure, shapes, tuple(names))
+        return cls(structure, shapes, tuple(names), LeftAlone.of(tree))
 
     @property
     def size(self) -> int:
@@ -81,6 +90,7 @@ class Layout:
 
     def ravel(self, tree: Tree) -> Array:
         """The flat vector; leading batch axes are kept."""
+        tree = estimated_part(tree)
         xp, parts = array_module(tree), []
         for leaf, shape in zip(jax.tree.leaves(tree), self.shapes, strict=True):
             batch = np.shape(leaf)[: np.ndim(leaf) - len(shape)]
@@ -93,7 +103,12 @@ class Layout:
             last = first + math.prod(shape)
             leaves.append(flat[..., first:last].reshape(flat.shape[:-1] + shape))
             first = last
-        return jax.tree.unflatten(self.structure, leaves)
+        return self.rebuild(leaves)
+
+    def rebuild(self, leaves: Sequence[Array]) -> Tree:
+        tree = jax.tree.unflatten(self.structure, leaves)
+        # Among flags, the other fields of a module could not be told from the parameters.
+        return self.others.restored(tree) if all(map(_is_real, leaves)) else tree
 
     def ravel_like(self, tree: Tree, what: str, missing: float | None = None) -> np.ndarray:
         """Flatten values given for these parameters. `missing` fills what is None or left out."""
@@ -101,7 +116,7 @@ class Layout:
         if missing is None:
             values = as_parameters(tree, what)
         else:
-            values = _complete(tree, template, missing, what)
+            values = _complete(estimated_part(tree), estimated_part(template), missing, what)
         found = Layout.of(values)
         if (found.structure, found.shapes) != (self.structure, self.shapes):
             raise InputError(
@@ -116,23 +131,63 @@ def flat(tree: Tree) -> Array:
     return Layout.of(tree).ravel(tree)
 
 
+def _children(node: Tree) -> tuple[dict[str, Tree], bool]:
+    """The parts of a container by name, a dict's in the order written, and if they have names."""
+    if is_pandas(node, "Series") and all(isinstance(key, str) for key in node.index):
+        node = node.to_dict()
+    if isinstance(node, dict):
+        return {str(key): child for key, child in node.items()}, True
+    if jax.tree_util.all_leaves([node]):
+        return {}, False
+    parts, _ = jax.tree_util.tree_flatten_with_path(node, is_leaf=lambda x: x is not node)
+    unnamed = jax.tree_util.SequenceKey | jax.tree_util.FlattenedIndexKey
+    named = not any(isinstance(path[0], unnamed) for path, _ in parts)
+    return {path_name(path): child for path, child in parts}, named
+
+
 def _complete(given: Tree, template: Tree, missing: float, what: str) -> Tree:
-    if given is None or isinstance(given, numbers.Real):
+    if given is None or template is None or isinstance(given, numbers.Real):
         return jax.tree.map(lambda leaf: leaf + (missing if given is None else given), template)
-    if isinstance(template, dict) and isinstance(given, dict):
-        for key in given.keys() - template.keys():
-            raise unknown_name(f"parameter, in {what},", key, template)
-        given = type(template)((key, given.get(key)) for key in template)
+    parts, named = _children(given)
     if isinstance(template, np.ndarray):
+        if isinstance(given, dict):
+            return as_parameters(given, what)
         values = np.array(given, dtype=object)
         values = np.where(np.equal(values, None), missing, values).astype(float)  # type: ignore[call-overload]
         return np.broadcast_to(values, template.shape) if values.ndim == 0 else values
-    children, structure = jax.tree.flatten(template, is_leaf=lambda node: node is not template)
-    parts = jax.tree.leaves(given, is_leaf=lambda node: node is not given)
-    if len(parts) != len(children):
+    (children, _), structure = _children(template), _shallow_structure(template)
+    if named:
+        for key in parts.keys() - children.keys():
+            raise unknown_name(f"parameter, in {what},", key, children)
+    elif len(parts) != len(children):
         return as_parameters(given, what)
-    filled = [_complete(a, b, missing, what) for a, b in zip(parts, children, strict=True)]
-    return jax.tree.unflatten(structure, filled)
+    chosen = [parts.get(name) for name in children] if named else parts.values()
+    pairs = zip(chosen, children.values(), strict=True)
+    return jax.tree.unflatten(structure, [_complete(a, b, missing, what) for a, b in pairs])
+
+
+def _shallow_structure(node: Tree) -> PyTreeDef:
+    return jax.tree.structure(node, is_leaf=lambda child: child is not node)
+
+
+def require_unambiguous(given: Tree, start: Tree, what: str) -> None:
+    """A list for a dict is matched to its sorted keys, which may not be the order written."""
+    (parts, named), (children, _) = _children(given), _children(start)
+    if not named and len(parts) != len(children):
+        return
+    reordered = type(start) is dict and list(start) != sorted(start)
+    if not named and (reordered or (is_pandas(start) and list(children) != sorted(children))):
+        if len(set(map(repr, parts.values()))) > 1:
+            raise InputError(
+                f"{what} lists values by position, and the parameters have names "
+                f"({listing(children)}), so it is unclear which is whose. Give a dict by name."
+            )
+        return
+    pairs = zip(
+        map(parts.get, children) if named else parts.values(), children.values(), strict=True
+    )
+    for part, child in pairs:
+        require_unambiguous(part, child, what)
 
 
 def flatten_start(start: Tree, *, stacked: bool = False) -> tuple[Layout, Array]:
@@ -142,7 +197,7 @@ def flatten_start(start: Tree, *, stacked: bool = False) -> tuple[Layout, Array]
     if not layout.size:
         raise InputError('start holds no parameters. Pass, for example, {"beta": 1.0}.')
     if stacked:
-        lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(tree)}
+        lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(estimated_part(tree))}
         if len(lengths) > 1 or lengths & {(), (0,)}:
             raise InputError(
                 "starts must be shaped like start, with one more leading axis of the same length "

@@ -24,11 +24,8 @@ class Draw:
     """One resample, described without copying the data."""
 
     counts: Array | None  # how often each row was drawn; a kernel keeps these itself
-    order: Array | None = None  # the rows drawn, in order, if as many as the sample has
-    segments: Array | None = None  # which block each entry of `order` is in, or each row's cluster
+    order: Array | None = None  # the rows drawn, in order, if their number is fixed
     offset: Array | None = None  # subtracted from every moment
-    # The common length of the blocks, when `segments` would only count them off.
-    block_length: int | None = field(default=None, metadata={"static": True})
     # For each way of clustering, whether all rows of a cluster share a count.
     whole_clusters: tuple[bool, ...] = field(default=(), metadata={"static": True})
     # False when the counts only serve to differentiate the original sample.
@@ -43,3 +40,4 @@ class Sample(NamedTuple):
     weight: Array | None = None  # a first weight given as a matrix
     omega: Array | None = None  # a known covariance of the residuals
     draw: Draw | None = None
+    order: Array | None = None  # the rows that aggregate moments read

@@ -11,7 +11,14 @@ from jax.tree_util import PyTreeDef
 from gmmjax.base.arrays import Array, Tree, working_dtype
 from gmmjax.base.errors import InputError, unknown_name
 from gmmjax.inputs.columns import to_numbers, to_numpy
-from gmmjax.inputs.frames import Column, frame_columns, is_pandas, require_single
+from gmmjax.inputs.frames import (
+    Column,
+    Repeated,
+    as_column,
+    frame_columns,
+    is_pandas,
+    require_single,
+)
 from gmmjax.inputs.parameters import path_name
 
 
@@ -68,7 +75,8 @@ def _is_column(node: object) -> bool:
     if not isinstance(node, list) or not node:
         return False
     plain = numbers.Number | str | np.generic | None
-    return isinstance(node[0], plain) or _is_column(node[0]) or hasattr(node[0], "isoformat")
+    special = hasattr(node[0], "isoformat") or type(node[0]).__name__ == "NAType"
+    return isinstance(node[0], plain) or _is_column(node[0]) or special
 
 
 def _is_leaf(node: object) -> bool:
@@ -82,6 +90,12 @@ def _describe(leaf: Column) -> tuple[tuple[int, ...], str | None]:
     exact = "int64" if kind.startswith(("int", "uint", ">i", "<i")) else None
     exact = "bool" if kind.startswith("bool") else "uint32" if kind == "uint32" else exact
     return tuple(getattr(leaf, "shape", ())), exact
+
+
+def _whole(name: str, values: np.ndarray, kind: str) -> np.ndarray:
+    """Whole numbers as they are, if JAX's integers can hold them."""
+    held = values.astype(jax.dtypes.canonicalize_dtype(kind))
+    return values.astype(kind) if (held == values).all() else np.asarray(to_numbers(name, values))
 
 
 class Table:
@@ -101,6 +115,7 @@ class Table:
             structure = tuple(sorted(columns, key=str))
             names = [str(key) for key in structure]
             self.leaves = [columns[key] for key in structure]
+        self.leaves = list(map(as_column, self.leaves))
         described = [_describe(leaf) for leaf in self.leaves]
         if not any(shape for shape, _ in described):
             raise InputError(
@@ -128,10 +143,21 @@ class Table:
             except InputError:
                 return None
             exact = self.schema.exact_types[index]
-            values = values.astype(exact) if exact and not np.isnan(values).any() else values
+            if exact and not np.isnan(values).any():
+                values = _whole(self.schema.names[index], to_numpy(self.leaf(index)), exact)
             return values if values.shape[:1] in lengths else None
 
         return [attempt(index) for index in range(len(self.leaves))]
+
+    def of_rows(self, rows: np.ndarray, leaves: Sequence[int]) -> Tree:
+        """The data with only these rows in these leaves."""
+        single = [i for i in leaves if not isinstance(self.leaves[i], Repeated)]
+        taken = {i: to_numpy(self.leaves[i], exact=True)[rows] for i in single}
+        for i, column in taken.items():
+            kind = self.schema.exact_types[i]
+            if kind and column.dtype == object and None not in column:
+                taken[i] = column.astype(kind)
+        return self.schema.rebuild([taken.get(i, leaf) for i, leaf in enumerate(self.leaves)])
 
     def require_aligned(self, used: Iterable[int]) -> None:
         """Rows are matched by position, which is wrong if pandas objects label them differently."""

@@ -1,23 +1,25 @@
 """The model."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 
-from gmmjax.base.arrays import Tree, is_traced
+from gmmjax.base.arrays import Array, Tree, is_traced
 from gmmjax.base.cache import Cache
 from gmmjax.base.compilation import as_jax
-from gmmjax.base.errors import EstimationError, InputError, require_flag
+from gmmjax.base.errors import EstimationError, InputError, require_flag, warn
 from gmmjax.base.status import Status
 from gmmjax.calls.call import open_call, require_within_bounds
-from gmmjax.calls.options import Weight, check_options, checked_solver, checked_weight
+from gmmjax.calls.options import Annotations, Weight, check_options, checked_solver, checked_weight
 from gmmjax.calls.preparation import require_identified
 from gmmjax.covariance.independent import Robust
 from gmmjax.covariance.protocol import Covariance, UsersCovariance
 from gmmjax.diagnosis.bad_input import explain_data
+from gmmjax.diagnosis.cautions import cautions_for
 from gmmjax.diagnosis.failures import explain_failure
 from gmmjax.model.progress import Watch
 from gmmjax.moments.forms import Moments
 from gmmjax.results.fit import Fit
+from gmmjax.solvers.derivative_free import DerivativeFree
 from gmmjax.solvers.problem import Solver
 
 
@@ -32,19 +34,21 @@ class GMM:
     ----------
     moments
         ``moments(theta, obs, *args)`` for one observation, in pure JAX, returning a scalar, a
-        vector or a pytree; or `Instrumented`, `Vectorized`, `Simulated` or `MinimumDistance`.
+        vector or a pytree; or `Instrumented`, `Vectorized`, `Aggregate`, `Simulated` or
+        `MinimumDistance`.
     method
         ``"two-step"``, ``"one-step"``, ``"iterated"``, ``"cue"``, ``"el"`` or ``"et"``.
     weight
         The first (or only) step's W: ``"identity"``, ``"2sls"``, an (l, l) matrix or a function
         of the data. The default is ``"2sls"`` for `Instrumented` moments, else ``"identity"``.
+        A labelled pandas matrix is matched to named moments by name.
     cov
-        How S is estimated: `Robust`, `HAC`, `Cluster`, `Homoskedastic`, `KnownOmega`, or any
-        object whose ``estimate(g)`` maps an (n, l) matrix to (l, l) in pure JAX.
+        How S is estimated: `Robust`, `HAC`, `EWC`, `Cluster`, `Homoskedastic`, `KnownOmega`, or
+        any object whose ``estimate(g)`` maps an (n, l) matrix to (l, l) in pure JAX.
     vcov
         ``"sandwich"``, ``"efficient"``, ``"weight"``, ``"windmeijer"`` or ``"misspecified"``.
     solver
-        `GaussNewton`, an optax optimiser, or `Optax`.
+        `GaussNewton`, `DerivativeFree`, an optax optimiser, or `Optax`.
     bounds
         ``(lower, upper)``, each shaped like ``theta``. None, ±inf or no key leaves a side open.
     fixed
@@ -70,7 +74,7 @@ class GMM:
     weight: Weight | None = None
     cov: Covariance | UsersCovariance = field(default_factory=Robust)
     vcov: str = "sandwich"
-    solver: Solver | None = None
+    solver: Solver | DerivativeFree | None = None
     bounds: tuple[Tree, Tree] | None = None
     fixed: Sequence[str] = ()
     obs_weights: Hashable | None = None
@@ -88,6 +92,12 @@ class GMM:
         object.__setattr__(self, "weight", checked_weight(self.weight, self.moments))
         object.__setattr__(self, "solver", checked_solver(self.solver))
         check_options(self)
+
+    def _read(self, data: Tree) -> tuple[Tree, Array | None]:
+        return data, None
+
+    def _annotations(self) -> Annotations:
+        return Annotations()
 
     def fit(
         self,
@@ -128,8 +138,13 @@ class GMM:
         with Watch([pipeline.layout.names[i] for i in call.plan.free], progress) as watch:
             flat, found = call.drive("fit", pipeline, observer=watch)
         fit = as_jax(pipeline.shaped(flat))
-        if is_traced(fit) or flat.converged:
+        if is_traced(fit):
             return fit
+        if flat.converged:
+            cautions = cautions_for(call, flat, found)
+            for caution in cautions:
+                warn(caution)
+            return replace(fit, conventions=fit.conventions.noting(*cautions))
         if flat.status == Status.INVALID_DATA:
             raise InputError(explain_data(call))
         if throw:

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 
 from gmmjax import GMM, Instrumented, Vectorized
 from gmmjax.base.arrays import Tree
+from gmmjax.inputs.matrices import InverseSecondMoments
 from gmmjax.models.columns import Keys, as_list, vector
 
 
@@ -33,8 +33,9 @@ def hansen_jagannathan(
     """The one-step model with W = E[RR']⁻¹, for the pricing errors ``moments`` of these returns.
 
     The distance of Hansen and Jagannathan (1997) is ``sqrt(fit.criterion / fit.nobs)``: the
-    largest pricing error of any payoff with second moment one. ``fit.j_test`` tests that it is
-    zero. ``options``, such as ``cov``, go to `GMM`.
+    largest pricing error of any payoff with second moment one. ``fit.criterion_test()``
+    tests that it is zero. Named pricing errors are matched to the returns by name. ``options``,
+    such as ``cov`` and ``obs_weights``, go to `GMM`.
 
     Examples
     --------
@@ -42,11 +43,7 @@ def hansen_jagannathan(
     >>> model = gj.models.hansen_jagannathan(gj.models.linear_sdf(assets, ["market"]), assets)
     """
 
-    def weight(data: Tree) -> jax.Array:
-        payoffs = jnp.column_stack([data[name] for name in as_list(returns)])
-        factor = jax.scipy.linalg.cho_factor(payoffs.T @ payoffs / len(payoffs))
-        return jax.scipy.linalg.cho_solve(factor, jnp.eye(payoffs.shape[1]))
-
+    weight = InverseSecondMoments(tuple(as_list(returns)))
     return GMM(moments, method="one-step", weight=weight, **options)
 
 

@@ -1,5 +1,6 @@
 """What the operations of a moment function reveal about it."""
 
+import enum
 import math
 from collections.abc import Iterable, Iterator
 
@@ -10,33 +11,30 @@ import numpy as np
 from gmmjax.moments.graph import Graph
 
 _LINEAR = frozenset(
-    [
-        "add",
-        "add_any",
-        "sub",
-        "neg",
-        "slice",
-        "squeeze",
-        "reshape",
-        "broadcast_in_dim",
-        "transpose",
-        "concatenate",
-        "stack",
-        "unstack",
-        "split",
-        "tile",
-        "reduce_sum",
-        "cumsum",
-        "copy",
-        "pad",
-        "rev",
-        "convert_element_type",
-    ]
+    "add add_any sub neg slice squeeze reshape broadcast_in_dim transpose concatenate "
+    "stack unstack split tile reduce_sum cumsum copy pad rev convert_element_type".split()
 )
 _INDEXING = ("gather", "dynamic_slice")
-_STEPS = frozenset(
-    ["lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "argmax", "argmin", "rem"]
+# Every other operation is suspect. A root, or a steep sigmoid, can make a sign of its argument.
+_SMOOTH = _LINEAR | frozenset(
+    "mul div reciprocal dot_general exp exp2 log log1p expm1 pow integer_pow square sin "
+    "cos reduce_prod cumprod gather dynamic_slice dynamic_update_slice scatter scatter- "
+    "add iota select_n scan jit pjit closed_call cholesky triangular_solve lgamma digamma".split()
 )
+_ROUGH = frozenset(
+    "lt le gt ge eq ne lt_to le_to eq_to floor ceil round sign argmax argmin rem atan2 "
+    "bitcast_convert_type reduce_precision abs max min clamp reduce_max reduce_min".split()
+)
+_ORDERING = frozenset(["sort", "top_k"])
+
+
+class Roughness(enum.IntEnum):
+    """How closely a fit must be checked for moves of ḡ that its derivative does not show."""
+
+    NONE = 0
+    POSSIBLE = 1
+    STEPS = 2  # θ reaches a comparison or a rounding
+    ORDER = 3  # θ moves an order statistic, whose slope is that of one observation
 
 
 def is_affine(graph: Graph, theta: int) -> bool:
@@ -71,19 +69,32 @@ def primitive_names(graph: Graph) -> set[str]:
     return {op.name for op in graph.ops} | {eqn.primitive.name for eqn in nested}
 
 
-def may_jump(graph: Graph, theta: int) -> bool:
-    """Whether θ reaches a comparison or a rounding, across which a derivative is blind."""
-    moving = graph.descendants([theta])
+def roughness(graph: Graph, theta: int) -> Roughness:
+    moving, found = graph.descendants([theta]), Roughness.NONE
     for op in graph.ops:
-        if not moving.intersection(op.inputs) or op.name.startswith("custom_"):
+        if not moving.intersection(op.inputs):
             continue
-        inside = {eqn.primitive.name for eqn in _nested_equations(op.inner)}
-        truncates = op.name == "convert_element_type" and jnp.issubdtype(
-            graph.types[op.outputs[0]].dtype, jnp.integer
+        # A custom rule, such as that of a root, vouches for the comparisons inside it.
+        inside = () if op.name.startswith("custom_") else _nested_equations(op.inner)
+        names = {op.name, *(eqn.primitive.name for eqn in inside)}
+        truncates = op.name == "convert_element_type" and not jnp.issubdtype(
+            graph.types[op.outputs[0]].dtype, jnp.inexact
         )
-        if op.name in _STEPS or truncates or inside & _STEPS:
-            return True
-    return False
+        if op.name in _ORDERING:
+            return Roughness.ORDER
+        if truncates or names & (_ROUGH | _ORDERING):
+            found = Roughness.STEPS
+        elif names - _SMOOTH:
+            found = max(found, Roughness.POSSIBLE)
+    return found
+
+
+def searches_inside(graph: Graph, theta: int) -> bool:
+    """Whether θ reaches a loop that compares, as a bisection does."""
+    moving = graph.descendants([theta])
+    loops = (op for op in graph.ops if op.name in ("while", "scan") and moving & set(op.inputs))
+    names = {eqn.primitive.name for op in loops for eqn in _nested_equations(op.inner)}
+    return bool(names & {"select_n", "cond"}) and bool(names & _ROUGH)
 
 
 def has_loops(graph: Graph) -> bool:

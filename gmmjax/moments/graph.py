@@ -28,10 +28,13 @@ class Op(NamedTuple):
     detail: core.JaxprEqn | Hashable = None  # with the name, it determines `run`
 
     @property
+    def params(self) -> Mapping[str, Tree]:
+        return self.detail.params if isinstance(self.detail, core.JaxprEqn) else {}
+
+    @property
     def inner(self) -> tuple[core.Jaxpr, ...]:
         """The bodies of a loop, a branch or a custom derivative."""
-        params = self.detail.params if isinstance(self.detail, core.JaxprEqn) else {}
-        return tuple(core.jaxprs_in_params(params))
+        return tuple(core.jaxprs_in_params(self.params))
 
     @property
     def has_effects(self) -> bool:

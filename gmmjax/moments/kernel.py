@@ -10,14 +10,27 @@ import jax.numpy as jnp
 
 from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.linalg import identity
-from gmmjax.inputs.sample import Draw
+from gmmjax.inputs.sample import Draw, Sample
 from gmmjax.moments.blocks import Block, in_blocks, scaled
+from gmmjax.moments.program import Noise, Resampling, Selection
 from gmmjax.moments.reductions import inner, is_narrow, mirrored, rows_of, symmetric_inner
+from gmmjax.moments.replays import Replay
 
 T = TypeVar("T")
 # With more parameters than this, one reverse pass for each residual beats the forward passes.
 _FEW_PARAMETERS = 3
 _FEW_MOMENTS = 8
+
+
+class Sampling(NamedTuple):
+    """How S is found where the rows' contributions do not show all of the sampling error."""
+
+    free: tuple[int, ...]
+    resampling: Resampling | None
+    of_rows: Replay | None
+    noise: Noise | None
+    of_shocks: Replay | None
+    simulated_rows: int | None
 
 
 class Formula(NamedTuple):
@@ -30,7 +43,8 @@ class Formula(NamedTuple):
     affine: bool = False
     heavy: bool = False  # whether second derivatives would take long to compile
     block_rows: int | None = None  # how many rows to take at a time
-    simulated_rows: int | None = None
+    selection: Selection | None = None
+    sampling: Sampling | None = None
 
 
 class Dependence(NamedTuple):
@@ -39,6 +53,7 @@ class Dependence(NamedTuple):
     labels: tuple[Array, ...] = ()
     draw: Draw | None = None
     omega: Array | None = None
+    source: Sample | None = None  # the inputs from which a `Replay` starts
 
 
 @jax.tree_util.register_dataclass
@@ -65,10 +80,13 @@ class Kernel:
         return cls(Formula(_given, size), jnp.zeros(0), (), block, ones.sum(), jnp.zeros(size))
 
     def holding(self, rows: Array, instruments: Array | None = None) -> "Kernel":
-        """Given values in place of the moments, with this sample's counts and clusters."""
+        """Given values in place of the moments, with this sample's counts and clusters.
+
+        Residuals and instruments take its sampling weights too. Other values hold them already.
+        """
         size = len(rows) * (1 if instruments is None else len(instruments))
-        formula = Formula(_given, size, simulated_rows=self.formula.simulated_rows)
-        block = Block(rows, instruments, self.present, self.block.counts)
+        weights = self.present if instruments is None else self.block.weights
+        formula, block = Formula(_given, size), Block(rows, instruments, weights, self.block.counts)
         return replace(self, formula=formula, block=block, offset=jnp.zeros(size))
 
     @property
@@ -81,10 +99,17 @@ class Kernel:
         return (self.block.weights > 0).astype(self.block.weights.dtype)
 
     @property
-    def inflation(self) -> Array | float:
-        """The factor by which simulation noise enlarges S."""
-        simulated = self.formula.simulated_rows
-        return 1.0 if simulated is None else 1 + self.nobs / simulated
+    def _products(self) -> int:
+        """Of residuals and instruments, whether they are moments or not."""
+        selection, z = self.formula.selection, self.block.instruments
+        return self.size if selection is None or z is None else selection.residuals * len(z)
+
+    def chosen(self, products: Array) -> Array:
+        """The moments among the products along the first axis, which derivatives may follow."""
+        if (selection := self.formula.selection) is None:
+            return products
+        grouped = products.reshape(-1, self._products, *products.shape[1:])
+        return grouped[:, jnp.array(selection.places)].reshape(-1, *products.shape[1:])
 
     def recounted(self, counts: Array) -> "Kernel":
         """The kernel in which row i counts counts[i] times."""
@@ -108,6 +133,9 @@ class Kernel:
 
     def values(self, x: Array, block: Block) -> Array:
         """(m, n): the residuals if there are instruments, else the moments, without weights."""
+        if self.formula.sampling is not None:
+            # A covariate reaches a simulator through args, where a missing value is not filled.
+            return jnp.where(block.weights > 0, self._of_features(x, block.features), 0)
         if not self.formula.per_row:
             return self._of_features(x, block.features)
         return self._over_rows(self._of_features, x, block)
@@ -116,16 +144,14 @@ class Kernel:
         """(l, n): the weighted moments less the offset and `center`."""
         rows = self.values(x, block) * block.weights
         if block.instruments is not None:
-            rows = (rows[:, None] * block.instruments).reshape(-1, rows.shape[-1])
+            rows = self.chosen((rows[:, None] * block.instruments).reshape(-1, rows.shape[-1]))
         shift = jnp.pad(self.offset, (0, len(rows) - self.size))
         shift = shift if center is None else shift + center
         return rows - jnp.where(block.weights > 0, shift[:, None], 0)
 
     def mean(self, x: Array) -> Array:
-        return (
-            self.total(lambda block: _sums([self.values(x, block)], block)) / self.nobs
-            - self.offset
-        )
+        sums = self.total(lambda block: _sums([self.values(x, block)], block))
+        return self.chosen(sums) / self.nobs - self.offset
 
     def linearize(self, x: Array) -> tuple[Array, Array]:
         """ḡ (l,) and D (l, k) in one pass."""
@@ -134,7 +160,8 @@ class Kernel:
             if block.instruments is None and not is_narrow((1 + len(x)) * self.size):
                 total, slopes = _forward(lambda x: _sums([self.values(x, block)], block), x)
                 return jnp.vstack([total, slopes])
-            return _sums(self._values_and_slopes(x, block), block).reshape(1 + len(x), -1)
+            products = _sums(self._values_and_slopes(x, block), block)
+            return self.chosen(products).reshape(1 + len(x), -1)
 
         means = self.total(sums) / self.nobs
         return means[0] - self.offset, means[1:].T
@@ -143,6 +170,8 @@ class Kernel:
         """The Hessian of multiplier'ḡ(θ)."""
         if self.formula.affine:
             return jnp.zeros((len(x), len(x)))
+        if (selection := self.formula.selection) is not None:
+            multiplier = jnp.zeros(self._products).at[jnp.array(selection.places)].add(multiplier)
 
         def of_block(block: Block) -> Array:
             z = block.instruments
@@ -179,7 +208,7 @@ class Kernel:
 
     def _values_and_slopes(self, x: Array, block: Block) -> list[Array]:
         """The (m, n) values and their (k·m, n) derivatives, taken in the cheaper mode."""
-        residuals = self.size // (1 if block.instruments is None else len(block.instruments))
+        residuals = self._products // (1 if block.instruments is None else len(block.instruments))
 
         def of_row(x: Array, features: Tree) -> tuple[Array, Array]:
             value, pull_back = jax.vjp(lambda x: self._of_features(x, features), x)

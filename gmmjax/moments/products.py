@@ -85,7 +85,7 @@ def _multiply(graph: Graph, factors: Sequence[_Factor], outputs: tuple[int, ...]
     return [*ops[:-1], ops[-1]._replace(outputs=outputs)]
 
 
-def _joined(kinds: Sequence[tuple[str, bool]], *values: Array) -> jax.Array:
+def _joined(kinds: Sequence[tuple[str, bool]], *values: Array) -> Array:
     inputs, powers, logs = iter(values), [], []
     for name, divides in kinds:
         *base, exponent = (next(inputs) for _ in range(1 if name == "exp" else 3))

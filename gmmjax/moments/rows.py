@@ -1,7 +1,7 @@
 """Which rows count: missing values, sampling weights, padding and cluster codes."""
 
 from collections.abc import Sequence
-from functools import partial, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -13,6 +13,7 @@ from gmmjax.base.compilation import run_once
 from gmmjax.inputs.sample import Columns, Observations, Sample
 from gmmjax.moments.program import Program
 from gmmjax.moments.reductions import total
+from gmmjax.moments.taint import reached
 
 _FINEST_PADDING = 32
 
@@ -29,12 +30,13 @@ class Usable(NamedTuple):
 def usable_rows(program: Program, sample: Sample, theta: Array) -> Usable:
     """For whole-sample moments, `theta` must be a point at which they are finite."""
     columns, weights, _ = sample.observations
-    present, valid = _screen(sample.observations, program)
+    present, valid = screen(sample.observations, program)
     if present is None:
         weights = counts = filled((), 1.0, program.rows)
     else:
+        shorter = len(present) != program.rows
         columns = _fill(columns, present, finite_too=program.per_row)
-        if not program.per_row:
+        if not program.per_row and (columns is not sample.observations.columns or shorter):
             untouched = _untouched(program, sample, columns, theta)
             present = present & untouched if len(present) == program.rows else untouched
             valid = valid & present.any()
@@ -43,6 +45,10 @@ def usable_rows(program: Program, sample: Sample, theta: Array) -> Usable:
         weights = weights * (total(counts) / total(weights))
     if sample.draw is not None and sample.draw.counts is not None:
         counts = counts * sample.draw.counts
+        alone = sample.draw.resampled and sample.draw.offset is None
+        if alone and sample.observations.weights is not None:
+            # As in a fit of the rows drawn. Recentred moments keep the scale of their offset.
+            weights = weights * (total(counts) / total(counts * weights))
     return Usable(columns, weights, counts, valid)
 
 
@@ -50,7 +56,7 @@ def _finite_rows(column: Array) -> Array:
     return array_module(column).isfinite(column).reshape(len(column), -1).all(axis=1)
 
 
-def _screen(observations: Observations, program: Program) -> tuple[Array | None, Array]:
+def screen(observations: Observations, program: Program) -> tuple[Array | None, Array]:
     """One mask for data, weights and labels, or None if no row can be left out; and a verdict."""
     xp, (columns, weights, labels) = array_module(observations), observations
     known = [column >= 0 if program.coded_labels else xp.isfinite(column) for column in labels]
@@ -86,13 +92,14 @@ def _untouched(program: Program, sample: Sample, completed: Columns, theta: Arra
     """The rows of whole-sample moments that no missing value reaches."""
     part = program.parts["moments"]
 
-    def finite_rows(sample: Sample, theta: Array, columns: Columns) -> Array:
-        pieces = part.evaluate(sample, "moments", columns, theta)
-        return reduce(jnp.logical_and, map(_finite_rows, pieces))
-
     def untouched(sample: Sample, theta: Array, completed: Columns) -> Array:
-        finite = partial(finite_rows, sample, theta)
-        return finite(sample.observations.columns) | ~finite(completed)
+        known = part.shared_inputs(sample, "moments") | part.data_inputs(completed)
+        missing = {
+            var: ~jnp.isfinite(sample.observations.columns[leaf])
+            for leaf, var in part.columns.items()
+        }
+        pieces = reached(part.graph, known | {part.theta: theta}, missing)
+        return ~jnp.hstack([piece.reshape(len(piece), -1) for piece in pieces]).any(axis=1)
 
     key = ("untouched", part.key)
     return run_once(key, untouched, sample, theta, completed, numbers=program.numbers)

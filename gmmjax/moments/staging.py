@@ -9,16 +9,17 @@ import jax.numpy as jnp
 
 from gmmjax.base.arrays import Array, Tree, filled, is_traced, working_dtype
 from gmmjax.base.compilation import run_once
-from gmmjax.inputs.sample import Columns, Sample
+from gmmjax.inputs.sample import Columns, Observations, Sample
 from gmmjax.moments import modes
 from gmmjax.moments.analysis import has_loops, is_affine, primitive_names
 from gmmjax.moments.blocks import Block
 from gmmjax.moments.graph import Graph
 from gmmjax.moments.hoisting import Split
 from gmmjax.moments.holding import hold
-from gmmjax.moments.kernel import Dependence, Formula, Kernel
+from gmmjax.moments.kernel import Dependence, Formula, Kernel, Sampling
 from gmmjax.moments.program import Program
 from gmmjax.moments.reductions import total
+from gmmjax.moments.replays import Replay
 from gmmjax.moments.rows import Usable, cluster_codes, pad
 
 # A graph of more operations than this takes longer to differentiate twice than k times to run.
@@ -38,6 +39,7 @@ class _AtTheta:
     free: tuple[int, ...]
     split: Split = field(compare=False)
     rows: int | None = field(compare=False)  # of whole-sample moments
+    differentiable: bool
 
     @cached_property
     def held(self) -> tuple[Graph, int | None]:
@@ -71,21 +73,38 @@ class _AtTheta:
         return modes.in_both_modes(self._flat, mode) if mode else self._flat
 
     def __call__(self, x: Array, theta: Array, shared: Sequence[Array], features: Tree) -> Array:
+        if not self.differentiable:
+            return self._flat(jax.lax.stop_gradient(x), theta, *shared, *features)
         return self._differentiable(x, theta, *shared, *features)
 
 
-def formula_of(program: Program, free: Sequence[int]) -> Formula:
+def formula_of(program: Program, free: Sequence[int], differentiable: bool = True) -> Formula:
     rows = None if program.per_row else program.rows
-    function = _AtTheta(program.key, tuple(free), program.split, rows)
+    function = _AtTheta(program.key, tuple(free), program.split, rows, differentiable)
     graph = function.held[0]
     return Formula(
         function,
         size=len(program.names),
         per_row=program.per_row,
-        affine=is_affine(graph, program.split.theta),
-        heavy=has_loops(graph) or len(graph.ops) > _LIGHT_GRAPH,
+        affine=differentiable and is_affine(graph, program.split.theta),
+        heavy=not differentiable or has_loops(graph) or len(graph.ops) > _LIGHT_GRAPH,
         block_rows=program.block_rows,
-        simulated_rows=program.simulated_rows,
+        selection=program.selection,
+        sampling=_sampling(program, function.free),
+    )
+
+
+def _sampling(program: Program, free: tuple[int, ...]) -> Sampling | None:
+    if program.resampling is None and program.simulated_rows is None:
+        return None
+    moments, unit = program.parts["moments"], program.parts.get("unit")
+    return Sampling(
+        free,
+        program.resampling,
+        None if moments.extra is None else Replay(moments.key, "moments", moments.extra, moments),
+        program.noise,
+        None if unit is None else Replay(unit.key, "unit", unit.graph.inputs[1], unit),
+        program.simulated_rows,
     )
 
 
@@ -114,19 +133,24 @@ def rows_last(
 def constants_of(program: Program, sample: Sample) -> Sample:
     """The sample without what variants of a model would change, so that they share a program."""
     closed_over = {name: value for name, value in sample.closed_over.items() if name != "weight"}
-    return Sample(None, sample.args, closed_over, key=sample.key)  # type: ignore[arg-type]
+    return Sample(None, sample.args, closed_over, key=sample.key, order=sample.order)  # type: ignore[arg-type]
 
 
 def dependence_of(program: Program, sample: Sample, rows: int) -> Dependence:
     codes = cluster_codes(sample.observations.labels, program.coded_labels)
     draw, omega = sample.draw and replace(sample.draw, counts=None, offset=None), sample.omega
-    if draw is not None and draw.order is None and draw.segments is not None:
-        draw = replace(draw, segments=pad(draw.segments, rows, copies=True))
     if program.given_covariance is not None:
         omega = sample.observations.columns[program.given_covariance]
     elif omega is not None and omega.ndim == 1:
         omega = pad(omega, rows, copies=True)
-    return Dependence(tuple(pad(code, rows, copies=True) for code in codes), draw, omega)
+    source = None
+    if program.resampling or program.noise:
+        leaves = program.moment_leaves if program.resampling else ()
+        columns = {leaf: sample.observations.columns[leaf] for leaf in leaves}
+        source = constants_of(program, sample)._replace(
+            observations=Observations(columns, None, ())
+        )
+    return Dependence(tuple(pad(code, rows, copies=True) for code in codes), draw, omega, source)
 
 
 def offset_of(program: Program, sample: Sample) -> Array:
@@ -162,19 +186,3 @@ def stage(
         offset_of(program, sample),
         dependence_of(program, sample, rows),
     )
-
-
-def given_weight(program: Program, sample: Sample, usable: Usable) -> Array | None:
-    """The user's first weight: a matrix, or the value of their function of the data."""
-    if (part := program.parts.get("weight")) is None:
-        return sample.weight
-
-    def weight(sample: Sample, columns: Columns) -> Array:
-        if sample.draw is not None and sample.draw.order is not None and program.per_row:
-            columns = {
-                leaf: jnp.asarray(column)[sample.draw.order] for leaf, column in columns.items()
-            }
-        return jnp.atleast_2d(part.evaluate(sample, "weight", columns)[0])
-
-    key = ("weight", part.key, program.per_row)
-    return run_once(key, weight, sample, usable.columns, numbers=program.numbers)

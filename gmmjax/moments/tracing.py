@@ -1,8 +1,11 @@
 """Trace one of the user's functions, and say in their terms why it could not be traced."""
 
+import copy
+import inspect
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from types import MethodType
 from typing import NamedTuple
 
 import jax
@@ -29,6 +32,9 @@ class Signature(NamedTuple):
     args_types: tuple[jax.ShapeDtypeStruct, ...]
     coded_labels: bool  # whether cluster labels arrive as codes below n
     dtype: np.dtype
+    clusters: int | None = None  # their number, for aggregate moments
+    deleted: int = 0  # rows that were removed on the host
+    paired: bool = True  # False if the simulator's undrawn columns differ from the data's
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,7 @@ class Traced:
     constants: tuple[Array, ...]  # what the function closed over
     columns: dict[int, int]  # the graph's value for each leaf that it reads
     pieces: tuple[tuple[str, tuple[int, ...]], ...]  # each output's name and shape
+    extra: int | None = None  # one more input: the order of the rows, or how much each counts
 
     @property
     def theta(self) -> int:
@@ -62,16 +69,24 @@ class Traced:
     def shared_inputs(self, sample: Sample, name: str) -> dict[int, Array]:
         """The inputs other than θ and the data, for the part of this name."""
         known = dict(zip(self.graph.inputs[1:], (sample.key, *sample.args), strict=False))
+        if self.extra is not None and sample.order is not None:
+            known[self.extra] = sample.order
         return known | dict(zip(self.graph.closed_over, sample.closed_over[name], strict=True))
 
     def data_inputs(self, columns: Columns) -> dict[int, Array]:
         return {var: columns[leaf] for leaf, var in self.columns.items()}
 
     def evaluate(
-        self, sample: Sample, name: str, columns: Columns, theta: Array | None = None
+        self,
+        sample: Sample,
+        name: str,
+        columns: Columns,
+        theta: Array | None = None,
+        extra: Array | None = None,
     ) -> list[Array]:
         known = self.shared_inputs(sample, name) | self.data_inputs(columns)
         known |= {} if theta is None else {self.theta: theta}
+        known |= {} if extra is None or self.extra is None else {self.extra: extra}
         return self.graph.replay(self.graph.ops, known, self.graph.outputs)
 
 
@@ -88,6 +103,8 @@ def named_pieces(value: Tree, path: tuple[object, ...] = ()) -> list[tuple[str, 
 
 def unjitted(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """The function under a ``jit``, whose dicts still have the order written."""
+    if inspect.ismethod(function):
+        return MethodType(unjitted(function.__func__), function.__self__)
     while isinstance(function, jax.stages.Wrapped) and hasattr(function, "__wrapped__"):
         function = function.__wrapped__
     return function
@@ -127,6 +144,23 @@ def trace(
         except (TypeError, ValueError, IndexError):
             continue
     return traced
+
+
+def trace_with_extra(
+    function: Callable[[Tree, Tree, tuple[Tree, ...], jax.Array, jax.Array], Tree],
+    signature: Signature,
+    what: str,
+    extra: jax.ShapeDtypeStruct,
+) -> Traced:
+    """Trace ``function(theta, data, args, key, extra)`` on the whole sample."""
+    structure = jax.tree_util.treedef_tuple((signature.args_structure, jax.tree.structure(0)))
+    longer = signature._replace(args_structure=structure, args_types=(*signature.args_types, extra))
+
+    def unpacked(theta: Tree, data: Tree, args: tuple[Tree, ...], key: jax.Array) -> Tree:
+        return function(theta, data, args[0], key, args[1])
+
+    traced = trace(unpacked, longer, what, one_row=False)
+    return replace(traced, extra=traced.graph.inputs[1 + len(longer.args_types)])
 
 
 def _trace(
@@ -186,7 +220,7 @@ def _explain(
     error: Exception, function: Callable[..., Tree], signature: Signature, what: str, one_row: bool
 ) -> Exception:
     if isinstance(error, GMMError):
-        return InputError(str(error))
+        return copy.copy(error)
     if not_jax := explain_tracer_error(error, what):
         return not_jax
     if isinstance(error, KeyError) and error.args:
@@ -207,3 +241,9 @@ def _explain(
             f"({said}). Wrap whole-sample moments in gj.Vectorized, or drop the row index."
         )
     return InputError(f"{what} failed with {said}. The traceback above shows the line.")
+
+
+def flat_values(value: Tree) -> jax.Array:
+    """A result as one vector, in the order written."""
+    pieces = (jnp.asarray(piece, float) for _, piece in named_pieces(value))
+    return jnp.concatenate([piece.ravel() for piece in pieces])

@@ -13,7 +13,8 @@ from gmmjax.inputs.sample import Sample
 from gmmjax.moments.kernel import Dependence, Formula, Kernel
 from gmmjax.moments.program import Program
 from gmmjax.moments.rows import usable_rows
-from gmmjax.moments.staging import given_weight, stage
+from gmmjax.moments.staging import stage
+from gmmjax.moments.weighting import given_weight
 
 T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., object])

@@ -21,7 +21,8 @@ from gmmjax.inputs.sample import Sample
 from gmmjax.moments.kernel import Formula, Kernel
 from gmmjax.moments.program import Program
 from gmmjax.moments.rows import padded_rows, usable_rows
-from gmmjax.moments.staging import given_weight, stage
+from gmmjax.moments.staging import stage
+from gmmjax.moments.weighting import given_weight
 from gmmjax.passes.common import linearize
 from gmmjax.passes.lanes import Stack
 from gmmjax.passes.protocol import AVERAGING, REPEATED, Passes, Settings, needed_by

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.arrays import Array, Tree
+from gmmjax.base.arrays import Array, Tree, safe_divide
 from gmmjax.base.linalg import whiten
 from gmmjax.calls.call import Call
 from gmmjax.covariance.protocol import At, Covariance, moment_cov
@@ -73,7 +73,8 @@ def identification(
     """The scaled singular values of D, the weakest direction, and first-stage statistics.
 
     The last are given for ``Instrumented`` moments with one residual that is linear in θ. A
-    regressor counts as exogenous if the instruments span it.
+    regressor counts as exogenous if the instruments span it. They have no known law under `EWC`,
+    and are left out there.
 
     Examples
     --------
@@ -95,7 +96,8 @@ def identification(
     parts = plan.program.parts
     single = "instruments" in parts and len(parts["moments"].names("u")) == 1
     linear = single and is_affine(parts["moments"].graph, parts["moments"].theta)
-    stage = _first_stage(call, int(fit.nobs)) if linear else None
+    known = linear and not plan.by_values and not fit.conventions.cosine
+    stage = _first_stage(call, int(fit.nobs)) if known else None
     if stage is None:
         return found
     return replace(
@@ -115,7 +117,10 @@ def _design(kernel: Kernel, x: Array) -> tuple[Array, Array]:
 
 
 def _long_run(kernel: Kernel, residual: Array, z: Array, *, cov: Covariance) -> Array:
-    return moment_cov(cov, At(kernel.holding(residual[None], z.T), z[0], jnp.zeros(z.shape[1])))
+    """Both come times the roots of the weights, which the kernel applies in its own way."""
+    per_root = safe_divide(1.0, jnp.sqrt(kernel.block.weights))
+    holding = kernel.holding((residual * per_root)[None], z.T * per_root)
+    return moment_cov(cov, At(holding, z[0], jnp.zeros(z.shape[1])))
 
 
 def _first_stage(call: Call, nobs: int) -> FirstStage | None:

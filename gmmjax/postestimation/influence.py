@@ -10,7 +10,8 @@ import numpy as np
 from gmmjax.base.arrays import Array, Tree, filled, under_transformation
 from gmmjax.base.errors import InputError
 from gmmjax.base.linalg import as_diagonal, diagonal, whiten
-from gmmjax.covariance.structured import Given, KnownOmega
+from gmmjax.base.support import DERIVATIVES, Cov, Form, Need, Support
+from gmmjax.calls.options import require_support
 from gmmjax.estimators.plan import TILTED, Estimate, Plan
 from gmmjax.estimators.tilted import Dual
 from gmmjax.estimators.weights import first_white
@@ -20,12 +21,21 @@ from gmmjax.inputs.parameters import Layout, flat
 from gmmjax.model.gmm import GMM
 from gmmjax.moments.kernel import Kernel
 from gmmjax.passes.protocol import Passes
-from gmmjax.postestimation.matching import efficient_cov, open_fit
+from gmmjax.postestimation.matching import efficient_cov, flattened, open_fit
 from gmmjax.report.tables import Summary, Table, Tabulated, data_frame, fixed
 from gmmjax.results.fit import Fit
 
 if TYPE_CHECKING:
     import pandas
+
+
+_INSTEAD = (
+    "Rows cannot be left out one by one there. fit.sensitivity shows how each moment drives the "
+    "estimate."
+)
+_SUPPORT = Support(
+    "gj.influence", needs=(Need(Form.ROW_TERMS, _INSTEAD), Need(Cov.COUNTS, _INSTEAD), DERIVATIVES)
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,20 +85,16 @@ def influence(model: GMM, data: Tree, fit: Fit, *, args: tuple[Tree, ...] = ()) 
     >>> gj.influence(model, data, fit).values["gamma"].shape
     (201,)
     """
+    require_support(model, _SUPPORT)
     call = open_fit(model, data, fit, args, "gj.influence")
     plan, leaves = call.plan, call.prepared.label_leaves
-    if isinstance(plan.cov, Given) or (
-        isinstance(plan.cov, KnownOmega) and plan.cov.omega.ndim == 2
-    ):
-        raise InputError(
-            "Rows cannot be left out one by one under MinimumDistance or a full omega. "
-            "fit.sensitivity shows how each moment drives the estimate."
-        )
     if under_transformation((call.sample, call.theta)):
         raise InputError("gj.influence labels its rows on the host. Call it outside jit and vmap.")
 
     rows = np.zeros((plan.program.rows, plan.size), call.theta.dtype)
-    rows[:, plan.free] = call.drive("influence", partial(_influences, plan), fit).T[: len(rows)]
+    rows[:, plan.free] = call.drive("influence", partial(_influences, plan), flattened(fit)).T[
+        : len(rows)
+    ]
     labels, unit = np.arange(len(rows)), "row"
     if len(leaves) == 1:
         (codes, labels), unit = to_codes(call.table.leaf(leaves[0])), "cluster"

@@ -5,22 +5,26 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from gmmjax.base.arrays import Array, Tree, is_traced, void_unless
+from gmmjax.base.arrays import Array, Tree, array_module, is_traced, void_unless
 from gmmjax.base.compilation import as_jax
 from gmmjax.base.errors import EstimationError, InputError, listing
 from gmmjax.base.linalg import whiten
 from gmmjax.base.status import MEANING, Status, first_status
+from gmmjax.base.support import CHI_SQUARED, DERIVATIVES, Support
+from gmmjax.calls.call import Call
+from gmmjax.calls.options import require_support
 from gmmjax.estimators.plan import Plan
 from gmmjax.inference import restricted
 from gmmjax.inference.restricted import Compared
+from gmmjax.inference.variance import small_sample_factor
 from gmmjax.inputs.parameters import flat, positions
 from gmmjax.model.gmm import GMM
 from gmmjax.moments.recording import Recording
 from gmmjax.passes.protocol import Passes
-from gmmjax.postestimation.matching import efficient_cov, open_fit
+from gmmjax.postestimation.matching import efficient_cov, flattened, open_fit
 from gmmjax.results.delta import of_flat, with_jacobian
 from gmmjax.results.fit import Fit
-from gmmjax.results.hypothesis import Test
+from gmmjax.results.hypothesis import Test, as_f
 
 _REFUSALS = {
     restricted.REDUNDANT: "A restriction is redundant: it repeats the others, involves no free "
@@ -75,6 +79,22 @@ def lm_test(
     return _test(model, data, fit, restriction, args, "LM", restricted.score_statistic)
 
 
+def _open(model: GMM, data: Tree, fit: Fit, args: Sequence[Tree], what: str) -> Call:
+    require_support(model, Support(what, needs=(DERIVATIVES, CHI_SQUARED)))
+    return open_fit(model, data, fit, args, what, also=["small_sample"])
+
+
+def _result(statistic: Array, count: int, name: str, fit: Fit) -> Test:
+    """With `small_sample`, scaled and read as Wald's is."""
+    if fit.df is None:
+        return as_jax(Test(statistic, count, name))
+    xp = array_module(statistic, fit.df)
+    nobs, free = xp.asarray(fit.nobs), len(fit.names) - len(fit.conventions.fixed)
+    clusters = None if fit.clusters is None else xp.asarray(fit.clusters)
+    factor = small_sample_factor(nobs, free, clusters)
+    return as_jax(as_f(statistic / factor, count, name, fit.df))
+
+
 def _test(
     model: GMM,
     data: Tree,
@@ -84,7 +104,7 @@ def _test(
     name: str,
     statistic: Callable[[Plan, Passes, Array, Recording], Compared],
 ) -> Test:
-    call = open_fit(model, data, fit, args, f"The {name} test")
+    call = _open(model, data, fit, args, f"The {name} test")
     plan = call.plan
     function = of_flat(restriction, call.prepared.pipeline.layout, "restriction")
     recorded = Recording.of(with_jacobian(lambda theta: flat(function(theta))), call.theta)
@@ -99,9 +119,9 @@ def _test(
         cov = efficient_cov(plan, passes, fit)
         return _unless_singular(statistic(plan, passes, cov, recorded), cov)
 
-    result = as_jax(call.drive(name, compute, fit, recorded))
+    result = call.drive(name, compute, flattened(fit), recorded)
     _require_success(result.status, fit, "under the restriction")
-    return Test(result.statistic, count, name)
+    return _result(result.statistic, count, name, fit)
 
 
 def c_test(
@@ -122,7 +142,7 @@ def c_test(
     >>> gj.c_test(model, data, fit, ["ret_lag1"])
     C: chi2(1) = 9.2414..., p = 0.0024
     """
-    call = open_fit(model, data, fit, args, "The C test")
+    call = _open(model, data, fit, args, "The C test")
     plan, names = call.plan, fit.moment_names
     doubted = set()
     for item in [suspect] if isinstance(suspect, str | numbers.Integral) else list(suspect):  # type: ignore[arg-type]
@@ -149,11 +169,11 @@ def c_test(
         cov = efficient_cov(plan, passes, fit)
         return _unless_singular(restricted.c_statistic(plan, passes, cov, trusted), cov)
 
-    result = as_jax(call.drive(("C", *trusted), compute, fit))
+    result = call.drive(("C", *trusted), compute, flattened(fit))
     if not is_traced(result.status) and int(result.status) == Status.RANK_DEFICIENT:
         raise InputError(unidentified)
     _require_success(result.status, fit, "without the suspect moments")
-    return Test(result.statistic, len(doubted), "C")
+    return _result(result.statistic, len(doubted), "C", fit)
 
 
 def _unless_singular(result: Compared, cov: Array) -> Compared:

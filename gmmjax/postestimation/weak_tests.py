@@ -8,9 +8,12 @@ from gmmjax.base.arrays import Array, Tree, is_traced
 from gmmjax.base.compilation import as_jax
 from gmmjax.base.errors import InputError
 from gmmjax.calls.call import open_call
+from gmmjax.calls.options import require_support
 from gmmjax.calls.preparation import require_identified
+from gmmjax.covariance.cosine import EWC
 from gmmjax.diagnosis.bad_input import explain_data, explain_start, point
-from gmmjax.inference.weak import Outcome, degrees_of_freedom, robust_test
+from gmmjax.inference.distributions import hotelling
+from gmmjax.inference.weak import TESTS, Outcome, degrees_of_freedom, robust_test
 from gmmjax.model.gmm import GMM
 from gmmjax.passes.protocol import Passes
 from gmmjax.results.hypothesis import Test
@@ -20,7 +23,7 @@ def s_test(model: GMM, data: Tree, theta: Tree, *, args: tuple[Tree, ...] = ()) 
     """Stock and Wright's (2000) test that ``theta`` is the truth: n·ḡ'S⁻¹ḡ there, χ²(l).
 
     It also rejects when the moments cannot all hold. Of the model's options, only those that
-    define the moments and S matter.
+    define the moments and S matter. Under `EWC` it is an F test.
 
     Examples
     --------
@@ -61,17 +64,18 @@ def clr_test(model: GMM, data: Tree, theta: Tree, *, args: tuple[Tree, ...] = ()
 
 
 def _test(test: str, model: GMM, data: Tree, theta: Tree, args: Sequence[Tree]) -> Test:
+    require_support(model, TESTS[test])
     call = open_call(model, data, theta, args)
     plan, name = call.plan, test.upper()
     if test != "s":
         require_identified(call.prepared)
     tested = tuple(range(len(plan.free)))
 
-    def compute(passes: Passes) -> tuple[Outcome, Array, Array]:
+    def compute(passes: Passes) -> tuple[Outcome, Array, Array, Array]:
         x = plan.select(passes.theta)
-        return *robust_test(test, passes, plan.cov, x, tested, None), passes.valid
+        return *robust_test(test, passes, plan.cov, x, tested, None), passes.valid, passes.nobs
 
-    outcome, mean, valid = call.drive(test, compute)
+    outcome, mean, valid, nobs = call.drive(test, compute)
     if not is_traced(outcome) and np.isnan(outcome.statistic):
         if not valid:
             raise InputError(explain_data(call))
@@ -85,4 +89,9 @@ def _test(test: str, model: GMM, data: Tree, theta: Tree, args: Sequence[Tree]) 
             "model.fit from this start names them."
         )
     df = degrees_of_freedom(test, len(plan.program.names), len(tested), 0)
+    if isinstance(plan.cov, EWC):
+        statistic, denominator = hotelling(
+            outcome.statistic, df, plan.cov.terms_for(nobs) + 0 * nobs
+        )
+        return as_jax(Test(statistic, df, name, denominator))
     return as_jax(Test(outcome.statistic, df, name, simulated_pvalue=outcome.pvalue))

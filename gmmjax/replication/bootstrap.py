@@ -1,74 +1,43 @@
 """The bootstrap: each draw repeats the model's whole method."""
 
-import inspect
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.arrays import Array, Tree
+from gmmjax.base.arrays import Tree
 from gmmjax.base.errors import InputError, require_flag
-from gmmjax.base.linalg import square_root
-from gmmjax.calls.call import Call, prepared_for
-from gmmjax.calls.options import Model
+from gmmjax.base.status import Status
+from gmmjax.calls.call import Call
 from gmmjax.covariance.hac import HAC
-from gmmjax.covariance.independent import Cluster
 from gmmjax.covariance.structured import Given
 from gmmjax.model.gmm import GMM
-from gmmjax.moments.program import Program
-from gmmjax.moments.tracing import Signature
 from gmmjax.postestimation.matching import open_fit
 from gmmjax.replication.bootstrap_result import Bootstrap
-from gmmjax.replication.resampling import default_scheme, expected_moments, resampling
+from gmmjax.replication.draws import (
+    AtEstimate,
+    Resample,
+    cautions,
+    keeps_first_weight,
+    normal_targets,
+    takes_estimate,
+    targets_at_estimate,
+)
+from gmmjax.replication.resampling import chosen_resampling, expected_moments, require_scheme
 from gmmjax.replication.results import as_matrix, fields_of
-from gmmjax.replication.samplers import ClusterSampler, Sampler
-from gmmjax.replication.schemes import Blocks, Multiplier, Parametric, Rows, Scheme
+from gmmjax.replication.schemes import Clusters, Multiplier, Parametric, Rows, Scheme
 from gmmjax.replication.studies import simulation_job
 from gmmjax.report.storage import PathLike
 from gmmjax.results.fit import Fit
 from gmmjax.runner.checkpoint import stable_key
 from gmmjax.runner.chunks import Settings, require_size, run
 from gmmjax.runner.job import (
-    Drawing,
     Job,
-    Replicate,
-    Source,
     Statistic,
     checked_statistic,
-    fresh_shocks,
-    key_of,
     seed_key,
 )
-
-
-@dataclass(frozen=True)
-class _Resample(Source):
-    signature: Signature
-    sampler: Sampler
-
-    def opened(self, model: Model, shared: Tree) -> Drawing:
-        prepared = prepared_for(model, self.signature)
-
-        def drawing(shared: Tree, index: Array, item: Tree) -> Replicate:
-            seed, sample, theta, units, offset, leaves = shared
-            draw = replace(self.sampler.draw(key_of(seed, index), units), offset=offset)
-            sample = sample._replace(draw=draw, key=fresh_shocks(seed, sample.key, index))
-            if leaves and _has_own_rows(self.sampler, prepared.plan.program, self.signature):
-                leaves = jax.tree.map(lambda leaf: leaf[draw.order], leaves)
-            return Replicate(
-                prepared, sample, theta, leaves and self.signature.schema.rebuild(leaves)
-            )
-
-        return drawing
-
-
-def _has_own_rows(sampler: Sampler, program: Program, signature: Signature) -> bool:
-    """Whether a draw can be written out as rows of the data, in an array of fixed shape."""
-    same_rows = signature.schema.shapes[program.row_leaves[0]][0] == program.rows
-    return same_rows and not isinstance(sampler, ClusterSampler)
 
 
 def bootstrap(
@@ -115,9 +84,11 @@ def bootstrap(
     require_size("draws", draws, len(getattr(fit, "names", ())))
     if recenter is not None:
         require_flag("recenter", recenter)
-    call = open_fit(model, data, fit, args, "The bootstrap")
-    cov, sampler, length, notes = call.plan.cov, None, None, []
-    if isinstance(cov, Given) or isinstance(scheme, Parametric):
+    require_scheme(model, scheme)
+    call = open_fit(model, data, fit, args, "The bootstrap", also=["vcov", "small_sample"])
+    options: dict[str, object] = {"call": "bootstrap", "seed": seed, "scheme key": "parametric"}
+    length, notes = None, []
+    if isinstance(call.plan.cov, Given) or isinstance(scheme, Parametric):
         if recenter:
             raise InputError("Parametric draws satisfy the moments already. Leave recenter out.")
         simulate, simulate_args = _simulator(call, fit, scheme)
@@ -126,67 +97,49 @@ def bootstrap(
         )
         description, recenter = "parametric", False
     else:
-        scheme = default_scheme(cov) if scheme is None else scheme
-        sampler, units, description, length = resampling(call, scheme)
+        scheme, (sampler, units, description, length, _) = chosen_resampling(call, scheme)
         recenter = model.vcov != "misspecified" if recenter is None else bool(recenter)
         offset = expected_moments(call, sampler) if recenter else None
         leaves = None if statistic is None else call.table.numeric_leaves(call.prepared.leaves)
-        source = _Resample(call.prepared.signature, sampler)
-        shared = (seed_key(seed), call.sample, call.theta, units, offset, leaves)
+        sample = call.settled() if keeps_first_weight(call, sampler) else call.sample
+        shared = (seed_key(seed), sample, call.theta, units, offset, leaves)
+        source = Resample(call.prepared.signature, sampler)
         job = Job(model, source, int(draws), shared, statistic=checked_statistic(statistic))
-        notes = _cautions(call, scheme, sampler, statistic)
-    options = {"call": "bootstrap", "seed": int(seed), "scheme": description, "recenter": recenter}
-    options["scheme key"] = "parametric" if sampler is None else stable_key(sampler)
+        notes = cautions(call, scheme, sampler, statistic is not None)
+        options["scheme key"] = stable_key(sampler)
+        if isinstance(call.plan.cov, HAC) and not isinstance(scheme, Multiplier):
+            options["rule"] = "a draw has the model's own S, and not that of its blocks' sums"
+    options |= {"seed": int(seed), "scheme": description, "recenter": recenter}
     job = job._replace(options=options, inputs=(call.sample.observations, call.sample.args))
     fields = fields_of(*run(job, Settings(progress, chunk_size, checkpoint, executor)))
+    if isinstance(scheme, Rows | Clusters):
+        notes += _singular_cautions(fields["status"])
     return Bootstrap(
         **fields,
         fit=jax.device_get(fit),
         scheme=description,
         block_length=length,
         recentered=recenter,
-        notes=(*notes, *_bound_cautions(call, fields["params"])),
+        notes=(*notes, *_bound_cautions(call, fields["params"]), *fit.conventions.notes),
     )
-
-
-def _normal_targets(
-    key: jax.Array, fitted: jax.Array, covariance: jax.Array
-) -> dict[str, jax.Array]:
-    noise = jax.random.normal(key, fitted.shape) @ square_root(jnp.asarray(covariance))
-    return {"targets": fitted + noise, "covariance": covariance}
 
 
 def _simulator(
     call: Call, fit: Fit, scheme: Scheme | None
 ) -> tuple[Callable[..., Tree], tuple[Tree, ...]]:
-    if scheme is None:
-        targets = call.table.numbers(call.table.schema.index("targets"))
-        return _normal_targets, (np.asarray(targets) - np.asarray(fit.moments), fit.moment_cov)
     if not isinstance(scheme, Parametric):
-        raise InputError(
-            "MinimumDistance has no observations to resample. Leave scheme out, for normal draws "
-            "of the targets, or use gj.Parametric(simulate)."
-        )
-    try:
-        inspect.signature(scheme.simulate).bind(None)
-    except TypeError:
-        return scheme.simulate, (fit.params,)
-    return scheme.simulate, ()
+        return normal_targets, targets_at_estimate(call, np.asarray(fit.moments))
+    if not takes_estimate(scheme.simulate):
+        return scheme.simulate, ()
+    return AtEstimate(scheme.simulate, call.prepared.pipeline.layout), (call.theta,)
 
 
-def _cautions(
-    call: Call, scheme: Scheme, sampler: Sampler, statistic: Statistic | None
-) -> list[str]:
-    plan, notes = call.plan, []
-    serial = isinstance(plan.cov, HAC) and isinstance(scheme, Rows | Multiplier)
-    if serial or (isinstance(plan.cov, Cluster) and isinstance(scheme, Rows | Blocks)):
-        notes.append("This scheme breaks the dependence that the model's covariance allows for.")
-    if not _has_own_rows(sampler, plan.program, call.prepared.signature):
-        if statistic is not None:
-            notes.append("statistic was given each draw's fit with the original data.")
-        if plan.weight == "function":
-            notes.append("The first weight was computed once, from the original data.")
-    return notes
+def _singular_cautions(status: np.ndarray) -> list[str]:
+    note = (
+        "A resample has only about 63% of the units distinct, which can leave S singular. "
+        "gj.Multiplier() leaves none out."
+    )
+    return [note] if np.mean(status == Status.SINGULAR_COVARIANCE) > 0.05 else []
 
 
 def _bound_cautions(call: Call, params: Tree) -> list[str]:

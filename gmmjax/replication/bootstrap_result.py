@@ -4,26 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gmmjax.base.arrays import Array, Tree
-from gmmjax.base.errors import EstimationError, InputError, require_choice, require_level
+from gmmjax.base.arrays import Tree
+from gmmjax.base.errors import EstimationError, InputError, require_choice, require_level, warn
 from gmmjax.inputs.parameters import Layout, flat
+from gmmjax.replication.intervals import (
+    MANY_FAILURES,
+    METHODS,
+    quantiles,
+    reaches,
+    share_beyond,
+    studentized,
+)
 from gmmjax.replication.results import Replications, as_matrix
 from gmmjax.report.storage import storable
 from gmmjax.report.tables import Summary, Table, beside_error, fixed, number, percent
 from gmmjax.results.fit import Fit
-
-_METHODS = ("studentized", "symmetric", "percentile")
-_MANY_FAILURES = 0.05
-
-
-def _quantiles(draws: np.ndarray, probabilities: float | list[float]) -> np.ndarray:
-    """The order statistic of rank (B + 1)·p, as the bootstrap's theory has it."""
-    return np.asarray(np.quantile(draws, probabilities, axis=0, method="weibull"))
-
-
-def _share_beyond(draws: Array, observed: Array) -> Array:
-    """A p-value that counts the sample itself."""
-    return (1 + np.sum(draws >= observed, axis=0)) / (1 + len(draws))
 
 
 @storable
@@ -44,24 +39,33 @@ class Bootstrap(Replications):
     @property
     def vcov(self) -> np.ndarray:
         """The (k, k) covariance of the draws."""
+        self._warn_of_failures()
         return np.atleast_2d(np.cov(self._draws(self.params), rowvar=False))
 
     @property
     def j_pvalue(self) -> float:
         """(1 + #{J* ≥ J}) / (1 + B); NaN without a J test, or without recentring."""
+        self._warn_of_failures()
+        return self._j_pvalue()
+
+    def _j_pvalue(self) -> float:
         draws, observed = self.j_test.statistic, self.fit.j_test.statistic
         draws = draws[np.isfinite(draws)]
         under_null = self.recentered or self.scheme == "parametric"
         if not (self.j_test.df and under_null and len(draws) and np.isfinite(observed)):
             return np.nan
-        return float(_share_beyond(draws, observed))
+        return float(share_beyond(draws, observed))
 
     @property
     def pvalues(self) -> Tree:
         """(1 + #{|t*| ≥ |t|}) / (1 + B) for the hypothesis of zero, shaped like ``start``."""
+        self._warn_of_failures()
+        return self._pvalues()
+
+    def _pvalues(self) -> Tree:
         observed = np.abs(flat(self.fit.tstats))
         shares = np.where(
-            np.isnan(observed), np.nan, _share_beyond(np.abs(self._tstats()), observed)
+            np.isnan(observed), np.nan, share_beyond(np.abs(self._tstats()), observed)
         )
         return Layout.of(self.fit.params).unravel(shares)
 
@@ -72,21 +76,30 @@ class Bootstrap(Replications):
         - ``"symmetric"``: θ̂ ∓ se·q, for the quantile 1 - α of |t*|;
         - ``"percentile"``: the quantiles α/2 and 1 - α/2 of θ*.
         """
-        require_choice("method", method, _METHODS)
+        self._warn_of_failures()
+        return self._intervals(level, method)
+
+    def _intervals(self, level: float, method: str) -> tuple[Tree, Tree]:
+        require_choice("method", method, METHODS)
         if method == "percentile":
             return self._percentiles(self.params, level)
         require_level(level)
-        if method == "symmetric":
-            reach = _quantiles(np.abs(self._tstats()), level) * np.array([[1], [-1]])
-        else:
-            reach = _quantiles(self._tstats(), [(1 + level) / 2, (1 - level) / 2])
-        lower, upper = flat(self.fit.params) - reach * flat(self.fit.std_errors)
+        reach = reaches(method, level, self._gaps(), self._tstats())
+        lower, upper = flat(self.fit.params) + reach * flat(self.fit.std_errors)
         return Layout.of(self.fit.params).unravel(lower), Layout.of(self.fit.params).unravel(upper)
+
+    def _warn_of_failures(self) -> None:
+        if self.converged.sum() >= 2 and np.mean(~self.converged) > MANY_FAILURES:
+            warn(
+                f"{np.sum(~self.converged):,} of the {len(self):,} draws failed. The rest are not "
+                "a random sample, so this figure may mislead. The summary says why they failed."
+            )
 
     def statistic_conf_int(self, level: float = 0.95) -> tuple[Tree, Tree]:
         """Percentile intervals for what ``statistic=`` returned, shaped like it."""
         if self.statistics is None:
             raise InputError("There are no statistics. Call gj.bootstrap with statistic=f.")
+        self._warn_of_failures()
         return self._percentiles(self.statistics, level)
 
     def summary(self, level: float = 0.95, method: str = "studentized") -> Summary:  # type: ignore[override]
@@ -103,8 +116,13 @@ class Bootstrap(Replications):
             f"{percent(level)} lower",
             "upper",
         ]
-        trees = (self.fit.params, self.fit.std_errors, self.pvalues, *self.conf_int(level, method))
-        spreads, rows = np.sqrt(np.diag(self.vcov)), []
+        trees = (
+            self.fit.params,
+            self.fit.std_errors,
+            self._pvalues(),
+            *self._intervals(level, method),
+        )
+        spreads, rows = self._draws(self.params).std(axis=0, ddof=1), []
         for name, sd, value, error, p, *ends in zip(
             self.names, spreads, *map(flat, trees), strict=True
         ):
@@ -118,7 +136,7 @@ class Bootstrap(Replications):
                 ]
             )
         if self.statistics is not None:
-            ends = list(map(flat, self.statistic_conf_int(level)))
+            ends = list(map(flat, self._percentiles(self.statistics, level)))
             for (name, column), *pair in zip(self._statistic_columns().items(), *ends, strict=True):
                 sd = np.std(column[self.converged], ddof=1)
                 shown = beside_error([sd, *pair], sd)
@@ -138,15 +156,15 @@ class Bootstrap(Replications):
             return test._result()
         p = (
             "not available without recentring"
-            if np.isnan(self.j_pvalue)
-            else f"= {self.j_pvalue:.4f}"
+            if np.isnan(self._j_pvalue())
+            else f"= {self._j_pvalue():.4f}"
         )
         asymptotic = fixed(test.pvalue, 4)
         return f"J = {number(test.statistic, 6)}; bootstrap p {p}; asymptotic p = {asymptotic}"
 
     def _warnings(self, level: float) -> list[str]:
         notes = []
-        if np.mean(~self.converged) > _MANY_FAILURES:
+        if np.mean(~self.converged) > MANY_FAILURES:
             notes.append(
                 "Many draws failed. The rest are not a random sample, so treat these figures "
                 "with care."
@@ -162,15 +180,14 @@ class Bootstrap(Replications):
             raise EstimationError("Fewer than two draws converged. The summary says why.", self.fit)
         return np.asarray(as_matrix(tree)[self.converged], float)
 
+    def _gaps(self) -> np.ndarray:
+        return self._draws(self.params) - flat(self.fit.params)
+
     def _tstats(self) -> np.ndarray:
-        gaps, errors = (
-            self._draws(self.params) - flat(self.fit.params),
-            self._draws(self.std_errors),
-        )
-        return np.asarray(np.divide(gaps, errors, out=np.zeros_like(gaps), where=errors > 0))
+        return studentized(self._gaps(), self._draws(self.std_errors))
 
     def _percentiles(self, tree: Tree, level: float) -> tuple[Tree, Tree]:
         require_level(level)
-        lower, upper = _quantiles(self._draws(tree), [(1 - level) / 2, (1 + level) / 2])
+        lower, upper = quantiles(self._draws(tree), [(1 - level) / 2, (1 + level) / 2])
         layout = Layout.of(tree, batch_axes=1)
         return layout.unravel(lower), layout.unravel(upper)

@@ -31,6 +31,7 @@ class ConfidenceSet(Tabulated):
     status: np.ndarray
     concentrated: tuple[str, ...]
     resumed: int
+    df_denominator: int | None = None  # under EWC, whose statistics are F
 
     @property
     def accepted(self) -> np.ndarray:
@@ -67,6 +68,8 @@ class ConfidenceSet(Tabulated):
             rows.append([name, *map(number, (*ends, values.min(), values.max())), str(len(values))])
             open_ended += [name] if reached[0] or reached[-1] else []
         law = "conditional critical values" if self.test == "clr" else f"chi2({self.df})"
+        if self.df_denominator is not None:
+            law = f"F({self.df}, {self.df_denominator})"
         rejected = np.sum(~accepted & ~failed)
         counts = f"{accepted.sum():,} accepted, {rejected:,} rejected, {failed.sum():,} failed"
         facts = [

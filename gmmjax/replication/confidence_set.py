@@ -14,11 +14,13 @@ from gmmjax.base.arrays import Array, Tree, all_finite, void_unless
 from gmmjax.base.errors import InputError, require_choice, require_level, unknown_name
 from gmmjax.base.memory import require_memory
 from gmmjax.base.status import Status, first_status
-from gmmjax.calls.call import prepared_for
-from gmmjax.calls.options import Model
+from gmmjax.base.support import DERIVATIVES, Support
+from gmmjax.calls.options import Model, require_support
 from gmmjax.calls.pipeline import Pipeline
+from gmmjax.calls.preparation import prepared_for
+from gmmjax.covariance.cosine import EWC
 from gmmjax.estimators.search import search
-from gmmjax.inference.distributions import chi2_tail
+from gmmjax.inference.distributions import chi2_tail, f_tail, hotelling
 from gmmjax.inference.weak import TESTS, degrees_of_freedom, robust_test
 from gmmjax.inputs.columns import to_numbers
 from gmmjax.model.gmm import GMM
@@ -72,7 +74,13 @@ class _Testing(Fitting):
             theta, status, bandwidth = profile.embed(found.x, theta), found.status, found.bandwidth
         tested = tuple(map(plan.free.index, self.axes))
         outcome, mean = robust_test(
-            self.test, passes, plan.cov, plan.select(theta), tested, bandwidth
+            self.test,
+            passes,
+            plan.cov,
+            plan.select(theta),
+            tested,
+            bandwidth,
+            plan.bounds is not None,
         )
         status = first_status(
             (status != Status.CONVERGED, status),
@@ -115,6 +123,7 @@ def confidence_set(
     (20, 30)
     """
     require_choice("test", test, TESTS)
+    require_support(model, TESTS[test])
     require_level(level)
     if not isinstance(grid, Mapping) or not grid:
         raise InputError(
@@ -133,14 +142,18 @@ def confidence_set(
     for name in values.keys() - set(free):
         raise unknown_name("free parameter", name, free)
 
+    if len(values) < len(free):
+        require_support(model, Support("A grid that leaves parameters out", needs=(DERIVATIVES,)))
     places, axes = tuple(map(names.index, values)), tuple(values.values())
-    options = {"call": "confidence_set", "test": test, "grid": list(values)}
+    options: dict[str, object] = {"call": "confidence_set", "test": test, "grid": list(values)}
+    if plan.bounds is not None and len(values) < len(free):
+        options["rule"] = "the score of a parameter on its bound is left out"
     inputs = (call.sample.observations, call.sample.args, axes)
     job = Job(
         model,
         _Grid(call.prepared.signature, places),
         size,
-        (call.sample, call.theta, axes),
+        (call.settled(), call.theta, axes),
         work=_Testing(test, places),
         options=options,
         inputs=inputs,
@@ -151,6 +164,11 @@ def confidence_set(
     df = degrees_of_freedom(test, len(plan.program.names), len(values), len(concentrated))
     arrays = jax.tree.map(lambda leaf: leaf.reshape(shape), record.arrays)
     pvalues = chi2_tail(arrays["statistic"], df) if arrays["pvalue"] is None else arrays["pvalue"]
+    denominator = None
+    if isinstance(plan.cov, EWC):
+        terms = np.asarray(plan.cov.terms_for(int(fit.nobs)))
+        arrays["statistic"], denominator = hotelling(arrays["statistic"], df, terms)
+        pvalues = f_tail(arrays["statistic"], df, denominator)
     return ConfidenceSet(
         values,
         test,
@@ -161,6 +179,7 @@ def confidence_set(
         arrays["status"],
         concentrated,
         resumed,
+        None if denominator is None else int(denominator),
     )
 
 

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import jax
-from jax.tree_util import PyTreeDef
 
 from gmmjax.base.arrays import Tree
 from gmmjax.base.errors import InputError, listing
@@ -35,17 +34,17 @@ def load(path: storage.PathLike, like: Tree = None) -> Tree:
             f"like has the parameters {listing(layout.names)}; the file has "
             f"{listing(result.names)}."
         )
-    return _restructured(result, layout.structure)
+    return _restructured(result, layout)
 
 
-def _restructured(result: Tree, structure: PyTreeDef) -> Tree:
+def _restructured(result: Tree, layout: Layout) -> Tree:
     def rebuild(tree: Tree) -> Tree:
-        return jax.tree.unflatten(structure, jax.tree.leaves(tree))
+        return layout.rebuild(jax.tree.leaves(tree))
 
     fields = vars(result)
     changes = {name: rebuild(fields[name]) for name in LIKE_PARAMETERS if name in fields}
     changes |= {
-        name: _restructured(fields[name], structure) for name in ("fit", "best") if name in fields
+        name: _restructured(fields[name], layout) for name in ("fit", "best") if name in fields
     }
     if "minima" in fields:
         changes["minima"] = list(map(rebuild, fields["minima"]))

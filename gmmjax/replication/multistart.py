@@ -9,10 +9,10 @@ import numpy as np
 from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.errors import InputError
 from gmmjax.base.status import Status
-from gmmjax.calls.call import open_call, prepared_for, require_within_bounds
+from gmmjax.calls.call import open_call, require_within_bounds
 from gmmjax.calls.options import Model
 from gmmjax.calls.pipeline import Pipeline
-from gmmjax.calls.preparation import require_identified
+from gmmjax.calls.preparation import prepared_for, require_identified
 from gmmjax.diagnosis.bad_input import explain_data
 from gmmjax.inputs.parameters import as_parameters, flat
 from gmmjax.model.gmm import GMM
@@ -34,7 +34,7 @@ from gmmjax.runner.job import (
     checked_statistic,
 )
 
-# Estimates closer than this many tolerances are one minimum.
+# Estimates within this many tolerances, and one standard error, are one minimum.
 _SAME = 100
 
 
@@ -147,7 +147,7 @@ def multistart(
         model,
         _Starts(call.prepared.signature),
         len(call.theta),
-        (call.sample, leaves),
+        (call.settled(), leaves),
         call.theta,
         checked_statistic(statistic),
         _Ranking(),
@@ -164,9 +164,8 @@ def multistart(
     basin, leaders = np.full(len(found), -1), list[int]()
     for start in np.argsort(criterion, kind="stable")[: found.converged.sum()]:
         if basin[start] < 0:
-            margin = _SAME * (
-                found.conventions.tol * errors[start] + np.spacing(np.abs(params[start]))
-            )
+            share = min(_SAME * found.conventions.tol, 1)
+            margin = share * errors[start] + _SAME * np.spacing(np.abs(params[start]))
             basin[(basin < 0) & (np.abs(params - params[start]) <= margin).all(axis=1)] = len(
                 leaders
             )

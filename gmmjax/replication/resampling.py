@@ -10,23 +10,35 @@ import numpy as np
 from gmmjax.base.arrays import Array
 from gmmjax.base.compilation import run_once
 from gmmjax.base.errors import InputError
+from gmmjax.base.linalg import whiten
+from gmmjax.calls.alignment import equal_clusters
 from gmmjax.calls.call import Call
+from gmmjax.calls.options import Model, require_support
 from gmmjax.calls.preparation import require_columns
+from gmmjax.covariance.cosine import EWC
 from gmmjax.covariance.hac import HAC
 from gmmjax.covariance.independent import Cluster, Robust
 from gmmjax.covariance.protocol import Covariance
-from gmmjax.covariance.structured import Homoskedastic, KnownOmega
+from gmmjax.covariance.structured import Homoskedastic
 from gmmjax.inputs.columns import to_codes
 from gmmjax.inputs.sample import Draw, Sample
 from gmmjax.passes.common import contributions, linearize
 from gmmjax.passes.protocol import Inline
 from gmmjax.replication.block_length import block_length
-from gmmjax.replication.samplers import BlockSampler, ClusterSampler, RowSampler, Sampler
+from gmmjax.replication.samplers import (
+    BlockSampler,
+    ClusterSampler,
+    EqualClusterSampler,
+    RowSampler,
+    Sampler,
+)
 from gmmjax.replication.schemes import Blocks, Clusters, Multiplier, Rows, Scheme
 from gmmjax.runner.job import key_of
 
 # Simulated moments are recentred at their mean over this many sets of shocks.
 _SHOCK_SETS = 1024
+# With fewer moments a resample is singular only in a tiny sample, and with more numbers never.
+_MANY_MOMENTS, _TRIAL_NUMBERS, _TRIALS = 8, 1 << 20, 40
 
 
 class Resampling(NamedTuple):
@@ -34,28 +46,80 @@ class Resampling(NamedTuple):
     units: Array | None
     description: str
     block_length: int | None = None
+    leaf: int | None = None  # of the clusters' labels
+
+
+def require_scheme(model: Model, scheme: Scheme | None) -> None:
+    if scheme is None:
+        return
+    if not isinstance(scheme, Scheme):
+        raise InputError(
+            "scheme must be gj.Rows(), gj.Clusters(groups), gj.Blocks(), gj.Multiplier() or "
+            f"gj.Parametric(simulate); got {scheme!r}."
+        )
+    require_support(model, scheme._support)
 
 
 def default_scheme(cov: Covariance) -> Scheme:
     if isinstance(cov, Robust | Homoskedastic):
         return Rows()
-    if isinstance(cov, HAC):
+    if isinstance(cov, HAC | EWC):
         return Blocks()
     if isinstance(cov, Cluster) and len(cov.keys) == 1:
         return Clusters(cov.keys[0])
+    if isinstance(cov, Cluster):
+        raise InputError(
+            "Two-way clusters imply no bootstrap scheme, and resampling one way is not valid. Give "
+            "scheme=gj.Parametric(simulate), or keep to the fit's own errors."
+        )
     raise InputError(
-        "Two-way clusters, KnownOmega and your own covariance imply no bootstrap scheme. Give "
-        "scheme=: gj.Rows(), gj.Clusters(groups), gj.Blocks(), gj.Multiplier() or "
-        "gj.Parametric(simulate)."
+        "KnownOmega and your own covariance imply no bootstrap scheme. Give the scheme= that suits "
+        "the data: gj.Parametric(simulate), or unless omega is full, gj.Rows(), "
+        "gj.Clusters(groups), gj.Blocks() or gj.Multiplier()."
     )
 
 
-def resampling(call: Call, scheme: Scheme) -> Resampling:
+def chosen_resampling(call: Call, scheme: Scheme | None) -> tuple[Scheme, Resampling]:
+    """The scheme given, or the default: multipliers where hardly any other draw could converge."""
+    plan = call.plan
+    wanted = default_scheme(plan.cov) if scheme is None else scheme
+    found = _resampling(call, wanted)
+    if not isinstance(wanted, Rows | Clusters) or (singular := _share_singular(call, found)) < 0.9:
+        return wanted, found
+    if scheme is None:
+        found = _resampling(call, Multiplier())
+        why = ", since resamples have too few distinct units for these moments"
+        return Multiplier(), found._replace(description=found.description + why)
+    if singular < 1:
+        return wanted, found
+    raise InputError(
+        f"{wanted._support.name} leaves about 63% of the units distinct, which is too few for "
+        f"these {len(plan.program.names)} moments: S would be singular in every draw. Use "
+        "scheme=gj.Multiplier(), which leaves none out, or fewer moments."
+    )
+
+
+def _share_singular(call: Call, found: Resampling) -> float:
+    """Of trial resamples, the share whose distinct units cannot span the moments."""
+    plan, size = call.plan, len(call.plan.program.names)
+    by_units = isinstance(plan.cov, Robust | Cluster) and plan.program.resampling is None
+    if not by_units or plan.method == "one-step" or size < _MANY_MOMENTS:
+        return 0.0
+    units = np.arange(plan.program.rows) if found.leaf is None else np.asarray(found.units)
+    if plan.program.rows * size > _TRIAL_NUMBERS or (found.leaf is not None) != isinstance(
+        plan.cov, Cluster
+    ):
+        return 0.0
+    rows = call.passes().run(contributions, plan.select(call.theta))[:, : len(units)].T
+    sums = np.zeros((units.max() + 1, size))
+    np.add.at(sums, units, rows)
+    sums, random = sums[sums.any(axis=1)], np.random.default_rng(0)
+    trials = (sums[random.integers(len(sums), size=len(sums))] for _ in range(_TRIALS))
+    return float(np.mean([not whiten(np.cov(drawn.T))[1] for drawn in trials]))
+
+
+def _resampling(call: Call, scheme: Scheme) -> Resampling:
     plan, rows = call.plan, call.plan.program.rows
-    if isinstance(plan.cov, KnownOmega) and plan.cov.omega.ndim == 2:
-        raise InputError(
-            "Resampling rows would break a full omega. Use scheme=gj.Parametric(simulate)."
-        )
     present = np.asarray(call.passes().usable.weights > 0)
     if isinstance(scheme, Rows):
         return Resampling(
@@ -65,27 +129,24 @@ def resampling(call: Call, scheme: Scheme) -> Resampling:
         return _blocks(call, scheme, present)
     if isinstance(scheme, Clusters):
         return _clusters(call, scheme.groups, present, multiplier=False)
-    if not isinstance(scheme, Multiplier):
-        raise InputError(
-            "scheme must be gj.Rows(), gj.Clusters(groups), gj.Blocks(), gj.Multiplier() or "
-            f"gj.Parametric(simulate); got {scheme!r}."
-        )
-    if not isinstance(plan.cov, Cluster):
-        return Resampling(
-            ClusterSampler(rows, rows, (), True), None, "exponential multipliers on rows"
-        )
-    if len(plan.cov.keys) == 2:
-        raise InputError(
-            "Multiplier has no rule for two-way clusters. Use gj.Clusters(groups) for one way."
-        )
-    return _clusters(call, plan.cov.keys[0], present, multiplier=True)
+    if isinstance(plan.cov, Cluster):
+        return _clusters(call, plan.cov.keys[0], present, multiplier=True)
+    return Resampling(ClusterSampler(rows, rows, (), True), None, "exponential multipliers on rows")
 
 
 def _blocks(call: Call, scheme: Blocks, present: np.ndarray) -> Resampling:
     plan, length = call.plan, scheme.length
     if length is None:
-        x = plan.select(call.theta)
-        rows = call.passes().run(contributions, x)[:, np.flatnonzero(present)]
+        if plan.program.resampling:
+            # Aggregate moments have no contributions, so the data's own dependence decides.
+            columns = call.sample.observations.columns.values()
+            rows: Array = np.vstack(
+                [np.reshape(column, (len(present), -1)).T for column in columns]
+            )
+        else:
+            rows = call.passes().run(contributions, plan.select(call.theta))[
+                :, np.flatnonzero(present)
+            ]
         length = block_length(np.asarray(rows), stationary=scheme.kind == "stationary")
     if length >= len(present):
         raise InputError(
@@ -118,16 +179,32 @@ def _clusters(call: Call, key: Hashable, present: np.ndarray, *, multiplier: boo
 
     whole = tuple(map(nested, ways)) + ((nested(*ways),) if len(ways) == 2 else ())
     text = f"{'exponential multipliers on ' * multiplier}{len(distinct):,} clusters of {key}"
-    return Resampling(ClusterSampler(len(codes), len(distinct), whole, multiplier), units, text)
+    if not all(whole):
+        raise InputError(
+            f"gj.Clusters({key!r}) cannot be combined with this gj.Cluster: it would split the "
+            "model's clusters, and copies of a part would fall into one cluster. Resample the "
+            "model's own key, or one that contains its clusters. For two ways, use "
+            "gj.Parametric(simulate)."
+        )
+    sampler: Sampler = ClusterSampler(len(codes), len(distinct), whole, multiplier)
+    if (resampled := prepared.plan.program.resampling) is not None:
+        if resampled.clusters not in (None, len(distinct)):
+            raise InputError(
+                f"gj.Clusters({key!r}) cannot be combined with gj.Aggregate under other clusters. "
+                "Resample the model's own key."
+            )
+        sampler = EqualClusterSampler(len(codes), equal_clusters(units))
+    return Resampling(sampler, units, text, leaf=leaf)
 
 
 def expected_moments(call: Call, sampler: Sampler) -> Array:
     """ḡ(θ̂) as the scheme expects it, which recentring subtracts (Hall and Horowitz 1996)."""
     plan, program = call.plan, call.plan.program
-    sample = call.sample._replace(draw=Draw(sampler.expected_counts().astype(call.theta.dtype)))
-    if program.simulated_rows is None:
-        passes = call._replace(sample=sample).passes()
-        return passes.run(linearize, plan.select(call.theta)).mean
+    counts = sampler.expected_counts().astype(call.theta.dtype)
+    sample = call.sample._replace(draw=Draw(counts, resampled=False))
+    if program.noise is None:
+        at_estimate = call._replace(sample=sample)
+        return at_estimate.drive("mean", lambda on: on.run(linearize, plan.select(on.theta)).mean)
 
     def over_shocks(sample: Sample, theta: Array) -> Array:
         def mean(index: Array) -> Array:

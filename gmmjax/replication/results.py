@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 
 from gmmjax.base.arrays import Array, Number, Tree
@@ -33,14 +34,26 @@ def as_matrix(tree: Tree) -> np.ndarray:
     return np.asarray(Layout.of(tree, batch_axes=1).ravel(tree))
 
 
+def _without_failures(statistics: Tree, status: np.ndarray) -> Tree:
+    """Whole numbers and flags have no NaN, so they become floats if any replication failed."""
+    failed = status != Status.CONVERGED
+
+    def voided(leaf: np.ndarray) -> np.ndarray:
+        if leaf.dtype.kind in "fc" or not failed.any():
+            return leaf
+        return np.where(failed.reshape(-1, *[1] * (leaf.ndim - 1)), np.nan, leaf)
+
+    return jax.tree.map(voided, statistics)
+
+
 def fields_of(record: Record, resumed: int) -> dict[str, Tree]:
     arrays, about = record.arrays, record.conventions
     return {
         "params": record.layout.unravel(arrays["params"]),
         "std_errors": record.layout.unravel(arrays["std_errors"]),
-        "j_test": Test(arrays["j_statistic"], about.overidentification, "J"),
+        "j_test": about.j_test(arrays["j_statistic"], arrays["df"]),
         "status": arrays["status"],
-        "statistics": arrays["statistics"],
+        "statistics": _without_failures(arrays["statistics"], arrays["status"]),
         "df": arrays["df"],
         "resumed": resumed,
         "conventions": about,
@@ -146,7 +159,7 @@ class Replications(Tabulated):
                 cells = _study_cells(values, error, value, critical)
                 rows += [[name, *(top for top, _ in cells)], ["", *(below for _, below in cells)]]
         facts = [*self._count_facts(), *self._j_facts(level), *self._statistic_facts()]
-        notes = ["Simulation standard errors are in parentheses."]
+        notes = ["Simulation standard errors are in parentheses.", *self.conventions.notes]
         return Summary(Table(title, header, rows, facts + self.conventions.facts(), notes))
 
     def _without_figures(self, title: str) -> Summary:

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.arrays import Array, working_dtype
+from gmmjax.base.arrays import Array
+from gmmjax.base.random import members_of, uniform_integers, whole_clusters
 from gmmjax.inputs.sample import Draw
 
 
@@ -17,18 +18,12 @@ class Sampler(Protocol):
     def expected_counts(self) -> np.ndarray: ...
 
 
-def _uniform_integers(key: jax.Array, count: int, bound: int) -> jax.Array:
-    """`count` integers below `bound`. Threefry makes 64 bits at a time, which here serve two."""
-    # Chances differ by bound / 2³² of themselves: beyond this bound that would begin to matter.
-    if working_dtype() != np.float64 or bound > 1 << 20:
-        return jax.random.randint(key, (count,), 0, bound, jnp.int32)
-    bits = jax.random.bits(key, (-(-count // 2),), jnp.uint64)
-    halves = jnp.concatenate([bits >> 32, bits & 0xFFFFFFFF])[:count]
-    return ((halves * np.uint64(bound)) >> 32).astype(jnp.int32)
-
-
-def _tally(drawn: jax.Array, size: int) -> jax.Array:
-    return jnp.zeros(size).at[drawn].add(1, mode="promise_in_bounds", wrap_negative_indices=False)
+def _tally(drawn: jax.Array, size: int, counted: Array | int = 1) -> jax.Array:
+    return (
+        jnp.zeros(size)
+        .at[drawn]
+        .add(counted, mode="promise_in_bounds", wrap_negative_indices=False)
+    )
 
 
 @dataclass(frozen=True)
@@ -45,7 +40,7 @@ class RowSampler(_Even):
 
     def draw(self, key: jax.Array, units: Array | None) -> Draw:
         size = self.rows if units is None else len(units)
-        order = _uniform_integers(key, size, size)
+        order = uniform_integers(key, size, size)
         order = order if units is None else units[order]
         return Draw(_tally(order, self.rows), order)
 
@@ -62,9 +57,45 @@ class ClusterSampler(_Even):
         if self.multiplier:
             counts = jax.random.exponential(key, (self.clusters,))
         else:
-            counts = _tally(_uniform_integers(key, self.clusters, self.clusters), self.clusters)
+            counts = _tally(uniform_integers(key, self.clusters, self.clusters), self.clusters)
         counts = counts if units is None else counts[units]
-        return Draw(counts, segments=units, whole_clusters=self.whole_clusters)
+        return Draw(counts, whole_clusters=self.whole_clusters)
+
+
+@dataclass(frozen=True)
+class EqualClusterSampler(_Even):
+    """For aggregate moments, which need a draw written out. `units` gives each row's cluster."""
+
+    clusters: int
+
+    def draw(self, key: jax.Array, units: Array | None) -> Draw:
+        assert units is not None
+        return Draw(None, whole_clusters(key, members_of(units, self.clusters)))
+
+
+@dataclass(frozen=True)
+class RaggedSampler(_Even):
+    """Rows or clusters whose number differs between samples, and so cannot be a shape.
+
+    `units` numbers them from zero, with -1 in the rows that do not count.
+    """
+
+    whole_clusters: tuple[bool, ...]
+    multiplier: bool
+    ordered: bool  # whether the units are single rows, which a draw then lists
+
+    def draw(self, key: jax.Array, units: Array | None) -> Draw:
+        assert units is not None
+        size, order = units.max() + 1, None
+        drawn, wanted = uniform_integers(key, self.rows, size), jnp.arange(self.rows) < size
+        counts = _tally(drawn, self.rows, wanted.astype(float))
+        if self.multiplier:
+            counts = jax.random.exponential(key, (self.rows,))
+        if self.ordered:
+            # The places left over hold a row that does not count.
+            rows = jnp.argsort(units < 0, stable=True).astype(jnp.int32)
+            order = jnp.where(wanted, rows[drawn], rows[-1])
+        return Draw(counts[jnp.maximum(units, 0)], order, whole_clusters=self.whole_clusters)
 
 
 @dataclass(frozen=True)
@@ -80,14 +111,14 @@ class BlockSampler:
             place = jnp.arange(n)
             breaks = (jax.random.uniform(break_key, (n,)) < 1 / length) | (place == 0)
             opened = jax.lax.cummax(jnp.where(breaks, place, 0))
-            order = (_uniform_integers(start_key, n, n)[opened] + place - opened) % n
-            return Draw(_tally(order, n), order, segments=opened)
-        starts = _uniform_integers(
+            order = (uniform_integers(start_key, n, n)[opened] + place - opened) % n
+            return Draw(_tally(order, n), order)
+        starts = uniform_integers(
             key, -(-n // length), n if self.kind == "circular" else n - length + 1
         )
         order = (starts[:, None] + jnp.arange(length, dtype=jnp.int32)).ravel()[:n]
         order = jnp.where(order < n, order, order - n)
-        return Draw(_tally(order, n), order, block_length=length)
+        return Draw(_tally(order, n), order)
 
     def expected_counts(self) -> np.ndarray:
         if self.kind != "moving":

@@ -2,9 +2,25 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from typing import ClassVar
 
 from gmmjax.base.arrays import Tree
 from gmmjax.base.errors import InputError, require_choice, require_count, require_function
+from gmmjax.base.support import Cov, Form, Need, Support
+
+_OBSERVATIONS = Need(
+    Form.OBSERVATIONS,
+    "it has no observations to resample. Leave scheme out, for normal draws of the targets, or use "
+    "gj.Parametric(simulate).",
+)
+_OTHERWISE = (
+    "no draw would keep the dependence that this S allows for. Use the default scheme, if it has "
+    "one, or gj.Parametric(simulate), which can also be a wild bootstrap."
+)
+
+
+def _resampling(name: str, draws: Cov, *needs: Need) -> Support:
+    return Support(name, needs=(_OBSERVATIONS, Need(draws, _OTHERWISE), *needs))
 
 
 @dataclass(frozen=True)
@@ -16,12 +32,15 @@ class Rows:
     >>> scheme = gj.Rows()
     """
 
+    _support: ClassVar[Support] = _resampling("gj.Rows", Cov.ROW_DRAWS)
+
 
 @dataclass(frozen=True)
 class Clusters:
     """Draw G whole clusters with replacement; one drawn twice is two. The default under `Cluster`.
 
-    ``groups`` is a key of the data. Clusters may differ in size.
+    ``groups`` is a key of the data. Clusters may differ in size. Those of the model's `Cluster`
+    must lie within them.
 
     Examples
     --------
@@ -29,6 +48,7 @@ class Clusters:
     """
 
     groups: Hashable
+    _support: ClassVar[Support] = _resampling("gj.Clusters", Cov.CLUSTER_DRAWS)
 
     def __post_init__(self) -> None:
         if not isinstance(self.groups, str | int):
@@ -37,9 +57,9 @@ class Clusters:
 
 @dataclass(frozen=True)
 class Blocks:
-    """Draw blocks of consecutive rows until there are n. The default under `HAC`.
+    """Draw blocks of consecutive rows until there are n. The default under `HAC` and `EWC`.
 
-    Under `HAC`, a draw builds S from its blocks' sums.
+    A draw has the model's own S, on the rows drawn (Gonçalves and Vogelsang 2011).
 
     Parameters
     ----------
@@ -57,6 +77,7 @@ class Blocks:
 
     length: int | None = None
     kind: str = "circular"
+    _support: ClassVar[Support] = _resampling("gj.Blocks", Cov.ROW_DRAWS)
 
     def __post_init__(self) -> None:
         require_choice("kind", self.kind, ("circular", "moving", "stationary"))
@@ -75,6 +96,12 @@ class Multiplier:
     >>> scheme = gj.Multiplier()
     """
 
+    _support: ClassVar[Support] = _resampling(
+        "gj.Multiplier",
+        Cov.MULTIPLIERS,
+        Need(Form.ROW_TERMS, "there are no rows' moments to weight. Use the default scheme."),
+    )
+
 
 @dataclass(frozen=True, eq=False)
 class Parametric:
@@ -88,6 +115,7 @@ class Parametric:
     """
 
     simulate: Callable[..., Tree]
+    _support: ClassVar[Support] = Support("gj.Parametric")
 
     def __post_init__(self) -> None:
         require_function("simulate", self.simulate, "simulate(key) or simulate(key, theta)")

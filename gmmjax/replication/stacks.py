@@ -10,11 +10,10 @@ from gmmjax.base.arrays import Array, Tree, is_traced
 from gmmjax.base.errors import InputError
 from gmmjax.calls.call import (
     open_call,
-    prepared_for,
     require_within_bounds,
 )
 from gmmjax.calls.options import Model
-from gmmjax.calls.preparation import require_identified
+from gmmjax.calls.preparation import prepared_for, require_identified
 from gmmjax.model.gmm import GMM
 from gmmjax.moments.tracing import Signature
 from gmmjax.replication.results import Replications, fields_of

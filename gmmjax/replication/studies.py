@@ -14,9 +14,8 @@ from gmmjax.base.errors import require_function
 from gmmjax.calls.call import (
     flatten_args,
     open_call,
-    require_model,
 )
-from gmmjax.calls.options import Model
+from gmmjax.calls.options import Model, require_model
 from gmmjax.calls.preparation import require_identified
 from gmmjax.inputs.parameters import Layout, flatten_start
 from gmmjax.model.gmm import GMM

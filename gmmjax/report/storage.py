@@ -18,9 +18,10 @@ import numpy as np
 from gmmjax.base.arrays import Tree, is_traced
 from gmmjax.base.errors import GMMError, InputError
 from gmmjax.base.memory import require_memory
+from gmmjax.inputs.modules import estimated_part
 from gmmjax.inputs.parameters import path_name
 
-FORMAT, VERSION = "gmmjax", 1
+FORMAT, VERSION = "gmmjax", 2
 PathLike = str | os.PathLike[str]
 _Class = TypeVar("_Class", bound=type)
 
@@ -62,6 +63,7 @@ def _encode(node: Tree, name: str, arrays: dict[str, np.ndarray]) -> Tree:
         return {type(node).__name__: [child(i, value) for i, value in enumerate(node)]}
     if not jax.tree_util.all_leaves([node]):
         # A user's own class. The order of its leaves is that of vcov, so it must survive.
+        node = estimated_part(node)
         children, _ = jax.tree_util.tree_flatten_with_path(node, is_leaf=lambda x: x is not node)
         return _encode(
             OrderedDict((path_name(path), value) for path, value in children), name, arrays

@@ -54,5 +54,6 @@ def _describe(fit: Fit) -> str:
     if not fit.converged:
         return f"{about.title}: NOT CONVERGED"
     bound = "; ON A BOUND, where these errors do not hold" if flat(fit.on_bound).any() else ""
+    noted = "; SEE THE NOTES in its summary" if about.notes else ""
     scaled = " with a small-sample factor" if about.small_sample else ""
-    return f"{about.title}; S: {about.cov}; {about.vcov} errors{scaled}{bound}"
+    return f"{about.title}; S: {about.cov}; {about.vcov} errors{scaled}{bound}{noted}"

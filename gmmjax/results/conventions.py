@@ -1,8 +1,10 @@
 """What was estimated and how, in the words that summaries use."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
+from gmmjax.base.arrays import Array
 from gmmjax.report.storage import storable
+from gmmjax.results.hypothesis import Test
 
 _METHODS = {
     "one-step": "One-step GMM",
@@ -16,6 +18,7 @@ _WEIGHTS = {
     "identity": "identity",
     "2sls": "2SLS, inv(Z'Z/n)",
     "diagonal": "the inverse variances of the targets",
+    "efficient": "the inverse covariance of the targets",
     "matrix": "the given matrix",
     "function": "the given function of the data",
 }
@@ -32,6 +35,11 @@ _VARIANCES = {
     "weight": "inv(D'WD)/n",
     "windmeijer": "with Windmeijer's correction",
     "misspecified": "robust to misspecification, from each observation's influence",
+}
+_NOISE = {
+    "factor": ", times 1 + n/{:,} for the simulations' noise",
+    "measured": ", plus the measured noise of {:,} simulated observations",
+    "paired": ", of rows paired by their covariates with {:,} simulated ones, whose noise it holds",
 }
 
 
@@ -52,6 +60,11 @@ class Conventions:
     obs_weights: str | None
     rows: int | None  # before any were dropped; None for minimum distance
     simulated_rows: int | None
+    noise: str = "factor"  # how S allows for simulations: a key of _NOISE
+    cosine: bool = False  # whether the laws are those of EWC
+    # These may follow from the data, so they do not tell one model's fits from another's.
+    sample: tuple[tuple[str, str], ...] = field(default=(), compare=False)  # in place of n and l
+    notes: tuple[str, ...] = field(default=(), compare=False)
 
     @property
     def title(self) -> str:
@@ -63,14 +76,27 @@ class Conventions:
     def overidentification(self) -> int:
         return len(self.moment_names) - len(self.names) + len(self.fixed)
 
+    def j_test(self, statistic: Array, df: Array | None) -> Test:
+        """`df` is that of t."""
+        excess = self.overidentification
+        if not self.cosine or df is None or not excess:
+            return Test(statistic, excess, "J")
+        return Test(statistic, excess, "J", df + 1 - (excess if self.method == "one-step" else 0))
+
+    def noting(self, *notes: str) -> "Conventions":
+        return replace(self, notes=(*self.notes, *notes))
+
     def facts(self) -> list[tuple[str, str]]:
         weight = _WEIGHTS[self.weight]
         if self.method != "one-step":
             weight = f"{_FINAL_WEIGHTS[self.method]}; first step: {weight}"
         cov = self.cov
         if self.simulated_rows:
-            cov += f", times 1 + n/{self.simulated_rows:,} for the simulations' noise"
+            cov += _NOISE[self.noise].format(self.simulated_rows)
         scaling = "small-sample factor, t and F" if self.small_sample else "no small-sample factor"
+        if self.cosine:
+            factor = "" if self.method == "one-step" else "times (B + J)/(B - q) in the variance, "
+            scaling = f"{factor}t and F for a fixed number B of terms"
         facts = [("Weight W", weight), ("Covariance S", cov)]
         facts.append(("Std. errors", f"{_VARIANCES[self.vcov]}; {scaling}"))
         if self.obs_weights is not None:

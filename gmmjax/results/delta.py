@@ -20,7 +20,8 @@ from gmmjax.base.arrays import (
 )
 from gmmjax.base.compilation import as_jax, full_precision, run_once
 from gmmjax.base.errors import InputError, require_function, unknown_name
-from gmmjax.base.linalg import sandwich, whiten
+from gmmjax.base.linalg import redundant_rows, sandwich, whiten
+from gmmjax.inference.distributions import hotelling
 from gmmjax.inputs.parameters import Layout, as_parameters, flat
 from gmmjax.moments.recording import Recording
 from gmmjax.moments.tracing import explain_tracer_error
@@ -29,7 +30,7 @@ from gmmjax.report.tables import (
     Table,
     data_frame,
 )
-from gmmjax.results.hypothesis import Test
+from gmmjax.results.hypothesis import Test, as_f
 from gmmjax.results.intervals import Estimates
 
 if TYPE_CHECKING:
@@ -105,6 +106,7 @@ def with_jacobian(function: Callable[[Array], Tree]) -> Callable[[Array], tuple[
     return lambda theta: jax.jacfwd(both, has_aux=True)(theta)[::-1]
 
 
+@full_precision()
 def delta_method(
     function: Function, params: Tree, vcov: Array, df: Array | None, what: str
 ) -> Delta:
@@ -127,7 +129,7 @@ def delta_method(
 
 
 @full_precision()
-def wald_test(found: Delta, clusters: Array | None) -> Test:
+def wald_test(found: Delta, clusters: Array | None, cosine: bool) -> Test:
     if not is_traced((found, clusters)):
         found, clusters = on_host((found, clusters))
     gaps = flat(found.value)
@@ -136,12 +138,19 @@ def wald_test(found: Delta, clusters: Array | None) -> Test:
         regular &= len(gaps) < clusters
     if not is_traced(regular) and not regular:
         cause = (
-            f"{len(gaps)} restrictions cannot be tested with {int(clusters)} clusters. Test fewer."
-            if clusters is not None and len(gaps) >= clusters
-            else "One is redundant: it repeats the others, involves only fixed parameters, or has "
-            "a zero derivative at the estimate. Remove or restate it."
+            f"Of the {len(gaps)}, {max(len(redundant_rows(found.vcov)), 1)} must go: a redundant "
+            "one repeats the others, involves only fixed parameters, or has a zero derivative at "
+            "the estimate. Remove or restate it."
         )
+        if clusters is not None and len(gaps) >= clusters:
+            cause = (
+                f"{len(gaps)} restrictions cannot be tested with {int(clusters)} clusters. Test "
+                "fewer."
+            )
         raise InputError(f"The covariance of the restrictions is singular. {cause}")
     statistic = void_unless(regular, squared_norm(white @ gaps))
-    statistic = statistic if found.df is None else statistic / len(gaps)
-    return as_jax(Test(statistic, len(gaps), "Wald", found.df))
+    if cosine and found.df is not None:
+        # The covariance holds the factor for J already.
+        statistic, denominator = hotelling(statistic, len(gaps), found.df)
+        return as_jax(Test(statistic, len(gaps), "Wald", denominator))
+    return as_jax(as_f(statistic, len(gaps), "Wald", found.df))

@@ -2,14 +2,24 @@
 
 from collections import OrderedDict
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from gmmjax.base.arrays import Array, Tree, array_module, is_traced
+from gmmjax.base.compilation import as_jax, full_precision
 from gmmjax.base.errors import EstimationError, InputError, listing
+from gmmjax.base.linalg import (
+    eigen,
+    gram,
+    precise_basis,
+    residual_of,
+    square_root,
+    times,
+    transposed,
+)
 from gmmjax.base.status import MEANING, Status
 from gmmjax.inputs.parameters import flat
 from gmmjax.report import storage
@@ -52,7 +62,7 @@ class Fit(Estimates):
         How the fit ended, as a `Status` and as a boolean, and the solver's steps in all.
     bandwidth, clusters, df
         The bandwidth of S for HAC, the number of clusters, and the degrees of freedom of t with
-        ``small_sample``. Each is None where it does not apply.
+        ``small_sample`` or `EWC`. Each is None where it does not apply.
 
     Examples
     --------
@@ -99,7 +109,7 @@ class Fit(Estimates):
         return array_module(self.status).asarray(self.status) == int(Status.CONVERGED)
 
     def wald(self, restriction: Callable[[Tree], Tree]) -> Test:
-        """Test a(θ) = 0 by a'(AVA')⁻¹a, with A = ∂a/∂θ'; with ``small_sample``, as an F test.
+        """Test a(θ) = 0 by a'(AVA')⁻¹a, with A = ∂a/∂θ'; with ``small_sample`` or `EWC`, by F.
 
         Examples
         --------
@@ -108,7 +118,41 @@ class Fit(Estimates):
         """
         require_converged(self, "A Wald test")
         found = delta_method(restriction, self.params, self.vcov, self.df, "restriction")
-        return wald_test(found, self.clusters)
+        return wald_test(found, self.clusters, self.conventions.cosine)
+
+    @full_precision()
+    def criterion_test(self) -> Test:
+        """Test that the moments hold by n·ḡ'Wḡ itself, whose law is Σ wⱼχ²(1).
+
+        The l - k weights are the eigenvalues of (W - WD(D'WD)⁻¹D'W)·S that are not zero. Under the
+        Hansen-Jagannathan weight this is Jagannathan and Wang's (1996) test that the distance is
+        zero. After efficient steps the weights are one, and it is J.
+
+        Examples
+        --------
+        >>> gj.GMM(euler, method="one-step").fit(data, {"beta": 1.0, "gamma": 1.0}).criterion_test()
+        Criterion: weighted chi2(1) = ...
+        """
+        require_converged(self, "The criterion test")
+        about, excess = self.conventions, self.j_test.df
+        if about.method != "one-step" or not excess:
+            return replace(self.j_test, name="Criterion")
+        if about.cosine:
+            raise InputError(
+                "criterion_test after one step cannot be combined with gj.EWC: it has no known law "
+                "under that S. Use fit.j_test, or gj.HAC()."
+            )
+        xp = array_module(self)
+        weight, jacobian, cov = map(xp.asarray, (self.weight, self.jacobian, self.moment_cov))
+        white = square_root(weight)
+        # The columns of fixed parameters are zero, and drop out of the basis.
+        basis = precise_basis(times(white, jacobian))
+        weights = eigen(gram(transposed(residual_of(times(white, square_root(cov).T), basis))))[0]
+        rest = residual_of(times(white, xp.asarray(self.moments)), basis)
+        # Among jumps ḡ at one point is a little above its minimum.
+        smoothed = xp.asarray(self.nobs) * (rest**2).sum() + 0 * xp.asarray(self.criterion)
+        statistic = smoothed if about.solver == "derivative-free" else self.criterion
+        return as_jax(Test(statistic, excess, "Criterion", weights=weights[-excess:]))
 
     def delta(self, function: Callable[[Tree], Tree]) -> Delta:
         """A function f(θ) of any shape, with standard errors from FVF', F = ∂f/∂θ'.
@@ -122,6 +166,7 @@ class Fit(Estimates):
         require_converged(self, "The delta method")
         return delta_method(function, self.params, self.vcov, self.df, "function")
 
+    @full_precision()
     def moment_table(self) -> Delta:
         """Each moment's mean at the estimate, with errors from (I - DB)S(I - DB)'/n.
 
@@ -133,6 +178,13 @@ class Fit(Estimates):
         ('const', 'growth_lag1', 'ret_lag1')
         """
         require_converged(self, "The table of moments")
+        about, excess = self.conventions, self.j_test.df
+        efficient_cosine = about.cosine and about.method != "one-step"
+        if efficient_cosine and excess > 1:
+            raise InputError(
+                "The table of moments cannot be combined with gj.EWC after efficient steps: a "
+                'single moment has no known law there. Use method="one-step", or gj.HAC().'
+            )
         xp = array_module(self)
         jacobian, cov = (
             xp.asarray(self.jacobian),
@@ -145,7 +197,8 @@ class Fit(Estimates):
         means, errors = (
             OrderedDict(zip(names, xp.asarray(v), strict=True)) for v in (self.moments, errors)
         )
-        return Delta(means, errors, vcov, self.df, "Moments at the estimate")
+        df = self.df + excess if efficient_cosine and self.df is not None else self.df
+        return Delta(means, errors, vcov, df, "Moments at the estimate")
 
     def summary(self, level: float = 0.95) -> Summary:
         """The table of estimates, with every convention used."""
@@ -158,6 +211,9 @@ class Fit(Estimates):
         facts = [*self._sample_facts(), ("J test", self._j_fact()), *about.facts()]
         if self.bandwidth is not None and about.cov.count("bandwidth,"):
             facts.append(("Bandwidth", f"{number(self.bandwidth)} for S at the estimate"))
+        if about.cosine and self.df is not None:
+            terms = int(self.df) + (0 if about.method == "one-step" else self.j_test.df)
+            facts.append(("Terms", f"B = {terms}; t has {int(self.df)} degrees of freedom"))
         tolerance = f"tolerance {about.tol:g} std. errors"
         facts.append(("Solver", f"{about.solver}, {ending}; {tolerance}; {about.precision}"))
         title = about.title if self.converged else f"{about.title}: NOT CONVERGED ({status.name})"
@@ -174,6 +230,8 @@ class Fit(Estimates):
 
     def _sample_facts(self) -> list[tuple[str, str]]:
         about = self.conventions
+        if about.sample:
+            return list(about.sample)
         free = len(about.names) - len(about.fixed)
         counts = f"{len(about.moment_names)}, for {free} parameter{'s' * (free > 1)}"
         if about.rows is None:
@@ -201,7 +259,14 @@ class Fit(Estimates):
             return [
                 f"There is no estimate: {MEANING[status]}. Fit with throw=True for the details."
             ]
-        notes = []
+        notes = list(self.conventions.notes)
+        if self.conventions.solver == "derivative-free":
+            notes.append(
+                "Converged means that a linear model of the moments, fitted within a standard "
+                f"error of the estimate, has its minimum within {self.conventions.tol:g} standard "
+                "errors of it. Another start may move the estimate by some tenths of one. D is the "
+                "slope over 3.5 to 4 standard errors, or as far as the moments are defined."
+            )
         if bound := [name for name, on in zip(self.names, flat(self.on_bound), strict=True) if on]:
             notes.append(
                 f"On a bound: {listing(bound)}. The estimate is then not asymptotically normal, "

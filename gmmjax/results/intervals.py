@@ -5,10 +5,11 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
-from gmmjax.base.arrays import Array, Tree, array_module
+from gmmjax.base.arrays import Array, Tree, array_module, where
 from gmmjax.base.errors import require_level
 from gmmjax.inference.distributions import critical_value, two_sided_tail
-from gmmjax.inputs.parameters import flat
+from gmmjax.inputs.modules import estimated_part
+from gmmjax.inputs.parameters import Layout, flat
 from gmmjax.report.tables import (
     Tabulated,
     beside_error,
@@ -16,6 +17,10 @@ from gmmjax.report.tables import (
     percent,
     probability,
 )
+
+
+def _ratio(value: Array, error: Array) -> Array:
+    return where(error > 0, value / error, np.nan)
 
 
 class Estimates(Tabulated):
@@ -29,22 +34,23 @@ class Estimates(Tabulated):
         raise NotImplementedError
 
     def _map(self, function: Callable[[Array, Array], Array]) -> Tree:
-        xp = array_module(self._values)
+        xp, layout = array_module(self._values), Layout.of(self._values)
+        values, errors = (
+            jax.tree.leaves(estimated_part(tree)) for tree in (self._values, self.std_errors)
+        )
         with np.errstate(divide="ignore", invalid="ignore"):
-            return jax.tree.map(
-                lambda *pair: function(*map(xp.asarray, pair)), self._values, self.std_errors
-            )
+            pairs = zip(values, errors, strict=True)
+            return layout.rebuild([function(*map(xp.asarray, pair)) for pair in pairs])
 
     @property
     def tstats(self) -> Tree:
         """Each value over its standard error; NaN where that is zero."""
-        where = array_module(self._values).where
-        return self._map(lambda value, error: where(error > 0, value / error, np.nan))
+        return self._map(_ratio)
 
     @property
     def pvalues(self) -> Tree:
         """Two-sided, for the hypothesis of zero."""
-        return jax.tree.map(lambda t: two_sided_tail(t, self.df), self.tstats)
+        return self._map(lambda value, error: two_sided_tail(_ratio(value, error), self.df))
 
     def conf_int(self, level: float = 0.95) -> tuple[Tree, Tree]:
         """(lower, upper): the values ∓ c·std_errors, with c from the normal, or from t."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from gmmjax.base.arrays import Tree, is_key
 from gmmjax.base.errors import InputError
+from gmmjax.covariance.hac import HAC
 from gmmjax.report import storage
 from gmmjax.runner.job import Arrays
 from gmmjax.runner.machine import Leaves, Machine
@@ -19,7 +20,13 @@ from gmmjax.runner.refits import agree_with_refits
 # The whole file is rewritten, so wait this many times as long as the last write took.
 _REST = 10
 # These are sentences for people, which may change. Stable keys stand beside them.
-_WORDING = ("cov", "scheme", "solver")
+_WORDING = ("cov", "scheme", "solver", "notes", "sample")
+# What a file that lacks a field meant.
+_OLD_MEANING = {"noise": "factor", "cosine": False}
+_CORRECTED = (
+    "its replications came from a rule that has since been corrected, and cannot be mixed with new "
+    "ones: {}. gj.load still opens it"
+)
 _DATA = "data, start or args"
 
 
@@ -72,6 +79,9 @@ class Checkpoint:
         count = min(self.stored, len(results[0]))
         kept: Arrays = self.machine.traced.arrays_of([leaf[:count] for leaf in leaves])
         if not agree_with_refits(self.machine, kept):
+            # A file without stable keys is from before the corrections.
+            if "cov key" not in run and (rule := self._corrected_rule()):
+                raise self._foreign(_CORRECTED.format(rule))
             raise self._foreign(
                 "its replications differ when recomputed, so the model, simulator or statistic "
                 "changed"
@@ -81,13 +91,50 @@ class Checkpoint:
         return count
 
     def _require_same(self, run: dict[str, object]) -> None:
+        run = _OLD_MEANING | run
+        if run.get("weight") == "identity" and self.run["weight"] == "efficient":
+            # A distance once took an identity step first, which leaves no trace in its estimate.
+            run["weight"] = "efficient"
+        for name in ("call", "draws"):
+            if run.get(name) != self.run.get(name):
+                raise self._foreign(
+                    f"it has another {name} ({run.get(name)!r}, now {self.run.get(name)!r})"
+                )
+        if run["noise"] == "factor" != self.run["noise"] and run.get("simulated_rows"):
+            raise self._foreign(
+                _CORRECTED.format("S holds the simulations' own noise, not a factor")
+            )
+        if "rule" in self.run and "rule" not in run and run.get("seed") == self.run.get("seed"):
+            raise self._foreign(_CORRECTED.format(self.run["rule"]))
         for name, ours in self.run.items():
             # A file from before the stable keys has its refits to vouch for those options.
-            if name in _WORDING or run.get(name, ours if name.endswith(" key") else None) == ours:
+            if (
+                name in (*_WORDING, "rule")
+                or run.get(name, ours if name.endswith(" key") else None) == ours
+            ):
                 continue
             option = name.removesuffix(" key")
             values = "" if name == _DATA else f" ({run.get(option)!r}, now {self.run[option]!r})"
             raise self._foreign(f"it has another {option}{values}")
+
+    def _corrected_rule(self) -> object:
+        """What has been corrected among the rules that this run uses, if anything."""
+        plan = self.machine.traced.pipeline.plan
+        hac = plan.cov if isinstance(plan.cov, HAC) else HAC()
+        masked = plan.program.drop_missing or self.run["obs_weights"] is not None
+        rules = {
+            "lags=L sums L lags under the truncated kernel": hac.kernel == "truncated"
+            and hac.lags is not None,
+            "prewhitening allows for rows that are left out": hac.prewhite and masked,
+            "a weight function sees only the rows that count": plan.weight == "function"
+            and (masked or self.run["call"] == "bootstrap"),
+            "a row that a missing value reaches is left out": masked and not plan.program.per_row,
+            "errors on a bound are as if it were interior": plan.bounds is not None
+            and self.run["vcov"] == "misspecified",
+            "sampling weights are rescaled in each draw": masked
+            and self.run.get("recenter") is False,
+        }
+        return next((rule for rule, used in rules.items() if used), None)
 
     def _foreign(self, reason: str) -> InputError:
         return InputError(

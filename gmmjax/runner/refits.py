@@ -17,6 +17,7 @@ from gmmjax.solvers.problem import tolerance
 _RECOMPUTED = 8
 # Two runs agree to one tolerance, and what follows from an estimate may magnify that.
 _TOLERANCES = 100
+_MOST_SLACK = 0.5
 _NUDGES = 6
 
 
@@ -26,7 +27,8 @@ def agree_with_refits(machine: Machine, kept: Arrays) -> bool:
     pool = succeeded if len(succeeded) else np.arange(len(kept["status"]))
     indices = np.unique(pool[np.linspace(0, len(pool) - 1, _RECOMPUTED).astype(int)])
     old = jax.tree.map(lambda leaf: leaf[indices].astype(float), kept)
-    slack = _TOLERANCES * max(machine.traced.pipeline.conventions.tol, tolerance(GaussNewton()))
+    tol = max(machine.traced.pipeline.conventions.tol, tolerance(GaussNewton()))
+    slack = min(_TOLERANCES * tol, _MOST_SLACK)
 
     def refit(seed: int | None = None) -> Arrays:
         nudge = None if seed is None else partial(_nudged, slack, np.random.default_rng(seed))

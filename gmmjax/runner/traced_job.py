@@ -10,6 +10,7 @@ import numpy as np
 from gmmjax.base.ambient import Ambient
 from gmmjax.base.arrays import Array, Tree, void_unless
 from gmmjax.base.compilation import abstract, shapes_of
+from gmmjax.calls.options import has_users_parts
 from gmmjax.calls.pipeline import Pipeline
 from gmmjax.moments.graph import Graph
 from gmmjax.moments.recording import Recording
@@ -35,9 +36,8 @@ class TracedJob:
 
         # The user's functions are traced at every call, since they may read what has changed.
         key = job.source, shapes_of(like), Ambient.current()
-        self.setup, self.pipeline = (
-            record() if job.source.is_users else job.model._cache.get(key, record)
-        )
+        anew = job.source.is_users or has_users_parts(job.model)
+        self.setup, self.pipeline = record() if anew else job.model._cache.get(key, record)
         self.blank: Arrays = abstract(job.work.blank(self.pipeline))
         self.statistic = None
         if job.statistic is not None:
@@ -48,9 +48,8 @@ class TracedJob:
         prepared, sample, theta, _ = self._drawing(shared, index, item)
         self.pipeline, plan = prepared.pipeline, prepared.plan
         staged = Inline.of(plan.program, plan.formula, sample, theta, padded_rows(plan.program))
-        return replace(
-            staged, kernel=needed_by({"cov": plan.cov.rule}, staged.kernel, plan.formula)
-        )
+        kernel = needed_by({"cov": plan.cov.rule}, staged.kernel, plan.formula)
+        return replace(staged, kernel=kernel)
 
     def _statistic(self, shared: Tree, index: Array, item: Tree, fit: Fit) -> Tree:
         assert self.job.statistic is not None
@@ -58,7 +57,7 @@ class TracedJob:
         values = call_users(self.job.statistic, "statistic", self.pipeline.shaped(fit), data)
         # A failed replication must not leave a number that looks like a result.
         return jax.tree.map(
-            lambda leaf: void_unless(fit.converged, leaf) if leaf.dtype.kind == "f" else leaf,
+            lambda leaf: void_unless(fit.converged, leaf) if leaf.dtype.kind in "fc" else leaf,
             jax.tree.map(jnp.asarray, values),
         )
 

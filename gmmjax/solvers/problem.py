@@ -70,6 +70,18 @@ class Problem:
     def examine(self, point: Point) -> Examination:
         raise NotImplementedError
 
+    def values(self, x: Array) -> Array:
+        """For a solver without derivatives: the vector of which r is a linear map."""
+        raise NotImplementedError
+
+    def height(self, values: Array) -> Array:
+        """The objective for such a vector."""
+        raise NotImplementedError
+
+    def modelled(self, x: Array, values: Array, slopes: Array) -> Point:
+        """The point with such a vector and these slopes of it."""
+        raise NotImplementedError
+
     def compiled(self, function: Callable[..., T], *arrays: Tree, **settings: Hashable) -> T:
         """``function(self, *arrays, **settings)`` as one JAX program, lane by lane."""
         raise NotImplementedError
@@ -113,14 +125,18 @@ class Progress(NamedTuple):
         return promise <= where(self.goal != self.goal, guess, self.goal)
 
 
-class Solver(Protocol):
-    """A way downhill. Whether it has arrived is decided elsewhere, alike for all solvers."""
-
+class Limits(Protocol):
     @property
     def max_steps(self) -> int: ...
 
     @property
     def tol(self) -> float | None: ...
+
+    def describe(self) -> str: ...
+
+
+class Solver(Limits, Protocol):
+    """A way downhill. Whether it has arrived is decided elsewhere, alike for all solvers."""
 
     def begin(self, point: Point) -> Tree:
         """The first memory."""
@@ -128,10 +144,8 @@ class Solver(Protocol):
     def descend(self, problem: Problem, progress: Progress, budget: Array) -> Progress:
         """Step until the goal is met, a test would help, or `steps` reaches the budget."""
 
-    def describe(self) -> str: ...
 
-
-def tolerance(solver: Solver) -> float:
+def tolerance(solver: Limits) -> float:
     """In standard errors."""
     return solver.tol or (1e-6 if epsilon() < 1e-10 else 1e-3)
 

@@ -1,0 +1,98 @@
+"""The equal-weighted cosine S, whose tests have t and F laws."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gmmjax.base.arrays import Array
+from gmmjax.base.errors import InputError, require_count
+from gmmjax.base.support import Cov, Form, Need, Support
+from gmmjax.covariance.protocol import At, Covariance, of_matrix
+
+# Cosines are made this many at a time.
+_BATCH_NUMBERS = 1 << 20
+
+
+def _rule(rows: Array | int) -> Array:
+    # The margin keeps 0.4·1000^(2/3) at 40, whatever the rounding.
+    return 0.4 * rows ** (2 / 3) * (1 + 1e-6) // 1
+
+
+@dataclass(frozen=True)
+class EWC(Covariance):
+    """S = Σⱼ ΛⱼΛⱼ' / B, where Λⱼ = √(2/n)·Σₜ cos(πj(t - ½)/n)·gₜ for j = 1, ..., B.
+
+    For time series. Intervals and the Wald, J and S tests then use t and F laws that allow for the
+    noise in S, and so hold their size in samples where those under `HAC` reject too often.
+
+    Parameters
+    ----------
+    terms
+        B, which must be at least the number of moments. By default ⌊0.4·n^(2/3)⌋ (Lazarus, Lewis,
+        Stock and Watson 2018). Fewer terms allow more persistence, and cost power.
+
+    Examples
+    --------
+    >>> gj.GMM(euler, cov=gj.EWC()).fit(data, {"beta": 1.0, "gamma": 1.0}).j_test
+    J: F(1, 13) = ...
+    """
+
+    terms: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.terms is not None:
+            require_count("terms", self.terms)
+
+    def estimate(self, g: ArrayLike) -> Array:
+        """S, of shape (l, l), for the (n, l) matrix of moments ``g``, in time order."""
+        if np.ndim(g) == 2:
+            self.require_size(np.shape(g)[0], 1)
+        return of_matrix(self, g)
+
+    def terms_for(self, nobs: Array | int) -> Array | float:
+        return _rule(nobs) if self.terms is None else float(self.terms)
+
+    def require_size(self, rows: int, moments: int) -> None:
+        terms = int(self.terms_for(rows))
+        if terms >= rows:
+            raise InputError(f"EWC has {terms} terms, and {rows} observations allow {rows - 1}.")
+        if terms < moments:
+            source = "" if self.terms else f", by its rule for {rows} observations"
+            raise InputError(
+                f"EWC has too few terms: {terms}{source}, for {moments} moments. It takes at least "
+                f"as many terms as moments. Use fewer moments, or gj.EWC(terms={moments}) or more."
+            )
+
+    def bandwidth_at(self, at: At) -> Array | float:
+        """B stands in for a bandwidth."""
+        return self.terms_for(jax.lax.stop_gradient(at.kernel.nobs))
+
+    def long_run(self, at: At) -> Array:
+        rows, present = at.series(center=True)
+        if (draw := at.kernel.dependence.draw) is not None and not draw.resampled:
+            rows = rows * at.kernel.block.counts
+        # Time runs from the first row that counts to the last. Rows left out between are gaps.
+        first, after = jnp.argmax(present), len(present) - jnp.argmax(present[::-1])
+        angles = jnp.pi * (jnp.arange(len(present)) - first + 0.5) / (after - first)
+        terms, most = self.bandwidth_at(at), max(int(self.terms_for(len(present))), 1)
+
+        def projection(j: jax.Array) -> jax.Array:
+            return (rows @ jnp.cos(j * angles)) * (j <= terms)
+
+        batch = min(math.ceil(_BATCH_NUMBERS / len(present)), most)
+        sums = jax.lax.map(projection, jnp.arange(1.0, most + 1), batch_size=batch)
+        return 2 * sums.T @ sums / (at.kernel.nobs * terms)
+
+    def describe(self) -> str:
+        terms = "0.4 n^(2/3)" if self.terms is None else self.terms
+        return f"equal-weighted cosine, {terms} terms"
+
+    @property
+    def _support(self) -> Support:
+        why = "its laws are known only where S is all that of the rows' own moments. Use gj.HAC()."
+        offers = (Cov.COUNTS, Cov.DROPPING, Cov.ORDERED, Cov.ROW_DRAWS)
+        return Support("gj.EWC", Cov, offers, (Need(Form.EXACT, why),))

@@ -1,0 +1,65 @@
+"""What a converged fit must be told with: reasons why its numbers may mislead."""
+
+import numpy as np
+
+from gmmjax.base.arrays import epsilon
+from gmmjax.base.compilation import full_precision
+from gmmjax.base.linalg import diagonal
+from gmmjax.calls.call import Call
+from gmmjax.covariance.independent import Robust
+from gmmjax.diagnosis.bad_input import moment_subject
+from gmmjax.diagnosis.decisive import decisive_row
+from gmmjax.diagnosis.singular import correlations
+from gmmjax.estimators.plan import Estimate
+from gmmjax.estimators.quadratic import lacks_variance
+from gmmjax.passes.common import Evaluation, spread_at
+from gmmjax.results.fit import Fit
+
+# Rounding that may move an estimate by more standard errors than this is reported.
+_ROUNDING = 0.1
+
+
+@full_precision()
+def cautions_for(call: Call, fit: Fit, found: Estimate) -> list[str]:
+    said = (_constant_moments(call, fit, found), decisive_row(call, fit), lost_digits(fit))
+    return [caution for caution in said if caution]
+
+
+def _constant_moments(call: Call, fit: Fit, found: Estimate) -> str | None:
+    """After one step, or with S not centred, such a moment does not make the fit fail."""
+    plan, cov = call.plan, found.moment_cov
+    if not plan.program.row_leaves or (plan.method != "one-step" and _is_centred(call)):
+        return None
+    moving = (found.jacobian != 0).any(axis=1)
+    # A constant moment's uncentred variance is some multiple of its square.
+    if not _is_centred(call) and (moving & (found.mean**2 * fit.nobs >= diagonal(cov) / 2)).any():
+        cov = spread_at(call.passes(), Robust(), found.x, found.mean).cov
+    at = Evaluation(found.mean, found.jacobian)
+    silent = np.asarray(lacks_variance(fit.nobs, cov, found.x, at, 0 * found.x) & moving)
+    if not silent.any():
+        return None
+    return (
+        f"{moment_subject(fit.moment_names, silent)} has no variance: it is the same in every row, "
+        "so the standard errors treat it as known exactly. If it holds a sample mean or another "
+        "estimate, they are too small. Write each row's own term, or use gj.Aggregate."
+    )
+
+
+def _is_centred(call: Call) -> bool:
+    return bool(getattr(call.plan.cov, "center", True))
+
+
+def lost_digits(fit: Fit) -> str | None:
+    """Rounding S moves its inverse by ε·cond(S), and an efficient estimate by that times √J."""
+    about = fit.conventions
+    if about.precision != "float32" or about.method == "one-step" or not about.overidentification:
+        return None
+    values = np.linalg.eigvalsh(correlations(np.asarray(fit.moment_cov, float)))
+    bound = epsilon() * values[-1] / abs(values[0]) * max(float(fit.criterion), 1) ** 0.5
+    if bound < _ROUNDING:
+        return None
+    return (
+        "In float32 these moments are so nearly collinear that rounding S may move an estimate, or "
+        f"a bootstrap draw, by up to {bound:.1g} standard errors. Subtract the instruments' means, "
+        "which changes no efficient estimate, or use float64."
+    )

@@ -1,0 +1,68 @@
+"""Moments that are a function of the whole sample, traced so that its rows can be redrawn."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gmmjax.base.arrays import Array, Tree
+from gmmjax.base.errors import InputError
+from gmmjax.moments.cautions import of_rows_outside
+from gmmjax.moments.program import Program, Resampling
+from gmmjax.moments.tracing import Signature, flat_values, trace, trace_with_extra
+
+Whole = Callable[[Tree, Tree, tuple[Tree, ...], jax.Array], Tree]
+
+
+def default_draws(moments: int) -> int:
+    return max(500, 20 * moments)
+
+
+def reordered(data: Tree, order: Array) -> Tree:
+    """These rows of every column that has as many."""
+
+    def take(leaf: jax.Array) -> jax.Array:
+        return leaf[order] if leaf.shape[:1] == order.shape else leaf
+
+    if type(data) is dict:  # whose keys may be of several types, and so have no order
+        return {key: jax.tree.map(take, value) for key, value in data.items()}
+    return jax.tree.map(take, data)
+
+
+def aggregate_program(
+    function: Whole,
+    signature: Signature,
+    what: str,
+    draws: int | None,
+    seed: int,
+    less: Callable[[Tree, tuple[Tree, ...], jax.Array, jax.Array], Array] | None = None,
+) -> Program:
+    """Every row's moments are `function` of the data in some order, less `less` of that order."""
+    plain = trace(function, signature, what, one_row=False)
+    rows, names = signature.schema.count_rows(plain.columns), plain.names("g")
+    if rows < 2 or len(names) >= rows:
+        raise InputError(
+            f"{what} must return the sample moments themselves, fewer than the {rows} rows; it "
+            f"returned {len(names)} values. Average over the rows, or use gj.Vectorized."
+        )
+    draws = default_draws(len(names)) if draws is None else draws
+    if draws <= len(names):
+        raise InputError(
+            f"draws={draws} cannot give the covariance of {len(names)} moments. Use at least "
+            f"{20 * len(names)}."
+        )
+
+    def moments(
+        theta: Tree, data: Tree, args: tuple[Tree, ...], key: jax.Array, order: jax.Array
+    ) -> jax.Array:
+        values = flat_values(function(theta, reordered(data, order), args, key))
+        values = values if less is None else values - less(theta, args, key, order)
+        return jnp.broadcast_to(values, (rows, len(names)))
+
+    traced = trace_with_extra(moments, signature, what, jax.ShapeDtypeStruct((rows,), np.int32))
+    resampling = Resampling(draws, seed, signature.clusters)
+    cautions = () if less is not None else of_rows_outside(plain, rows)
+    return Program(
+        {"moments": traced}, tuple(names), rows, False, resampling=resampling, cautions=cautions
+    )

@@ -1,0 +1,30 @@
+"""Intervals and p-values from the draws that converged, as plain arrays."""
+
+import numpy as np
+
+from gmmjax.base.arrays import Array
+
+METHODS = ("studentized", "symmetric", "percentile")
+MANY_FAILURES = 0.05
+
+
+def quantiles(draws: np.ndarray, probabilities: Array | float | list[float]) -> np.ndarray:
+    """The order statistic of rank (B + 1)·p, as the bootstrap's theory has it."""
+    return np.asarray(np.quantile(draws, probabilities, axis=0, method="weibull"))
+
+
+def share_beyond(draws: Array, observed: Array) -> Array:
+    """A p-value that counts the sample itself."""
+    return (1 + np.sum(draws >= observed, axis=0)) / (1 + len(draws))
+
+
+def studentized(gaps: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    return np.asarray(np.divide(gaps, errors, out=np.zeros_like(gaps), where=errors > 0))
+
+
+def reaches(method: str, levels: Array | float, gaps: np.ndarray, tstats: np.ndarray) -> np.ndarray:
+    """(2, *levels, k): both ends less the estimate, in standard errors unless by percentile."""
+    tails = np.array([(1 - levels) / 2, (1 + levels) / 2])
+    if method == "symmetric":
+        return np.multiply.outer([-1, 1], quantiles(np.abs(tstats), levels))
+    return quantiles(gaps, tails) if method == "percentile" else -quantiles(tstats, tails[::-1])
