@@ -1,12 +1,12 @@
 """Families of hard problems. Each draws data, args and a start for one moment function."""
 
-from scipy.signal import lfilter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.signal import lfilter
 
 from benchmarks import classical, workloads
 
@@ -95,7 +95,11 @@ def _lognormal_moments(theta: Any, obs: Any) -> Any:
 
 
 def _lognormal_sample(rng: Random) -> Problem:
-    return {"x": rng.lognormal(rng.uniform(0, 3), rng.uniform(0.2, 0.6), 500)}, (), np.array([0, 1.0])
+    return (
+        {"x": rng.lognormal(rng.uniform(0, 3), rng.uniform(0.2, 0.6), 500)},
+        (),
+        np.array([0, 1.0]),
+    )
 
 
 def _error_correction(theta: Any, obs: Any) -> Any:

@@ -4,6 +4,7 @@ from gmmjax import datasets, plot
 from gmmjax.base.errors import EstimationError, GMMError, InputError
 from gmmjax.base.released import keep_old_paths
 from gmmjax.base.status import Status
+from gmmjax.base.version import __version__ as __version__
 from gmmjax.covariance.cosine import EWC
 from gmmjax.covariance.hac import HAC
 from gmmjax.covariance.independent import Cluster, Robust
@@ -37,7 +38,6 @@ from gmmjax import models
 
 keep_old_paths()
 
-__version__ = "0.1.0"
 
 __all__ = [
     "EWC",

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree
-from gmmjax.base.compilation import full_precision
 from gmmjax.base.errors import InputError, require_level, unknown_name
 from gmmjax.calls.call import Call
-from gmmjax.inference.distributions import critical_value
+from gmmjax.inference.brownian import sup_quantile
+from gmmjax.inference.distributions import critical_value, two_sided_tail
 from gmmjax.inputs.parameters import Layout, flat
 from gmmjax.model.gmm import GMM
 from gmmjax.postestimation.matching import open_fit
@@ -21,11 +22,12 @@ from gmmjax.replication.results import Replications, as_matrix
 from gmmjax.report import figures
 from gmmjax.report.tables import percent
 from gmmjax.results.fit import Fit
+from gmmjax.results.hypothesis import StabilityTest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["confidence_set", "criterion", "distribution", "moments", "power", "size"]
+__all__ = ["confidence_set", "criterion", "distribution", "moments", "power", "size", "stability"]
 
 
 def _place(name: str, names: list[str]) -> int:
@@ -94,11 +96,46 @@ def moments(fit: Fit, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes
     require_level(level)
     table, spread = fit.moment_table(), np.sqrt(np.diag(fit.moment_cov))
     spread = np.where(spread > 0, spread, 1)
-    margins = critical_value(level, fit.df) * flat(table.std_errors) / spread
+    margins = critical_value(level, table.df) * flat(table.std_errors) / spread
     ax = figures.axes(ax, "mean at the estimate / standard deviation of the moment", "moment")
     figures.intervals(
         ax, fit.moment_names, flat(table.value) / spread, margins, f"{percent(level)} interval"
     )
+    return figures.with_legend(ax)
+
+
+def stability(
+    test: StabilityTest,
+    *,
+    time: ArrayLike | None = None,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The path of `gmmjax.stability_test` and its critical value. ``time`` labels the n rows.
+
+    Examples
+    --------
+    >>> ax = gj.plot.stability(gj.stability_test(model, data, fit))
+    """
+    require_level(level)
+    if not isinstance(test, StabilityTest) or np.ndim(test.path) != 1:
+        raise InputError("gj.plot.stability takes the result of one gj.stability_test.")
+    path = np.asarray(test.path)
+    when = np.arange(len(path)) if time is None else np.asarray(time)
+    if when.shape != path.shape:
+        raise InputError(
+            f"time must have a value for each of the {len(path)} rows; got {when.shape}."
+        )
+    ax = figures.axes(
+        ax, "last row before the break" if time is None else "date of the break", "LM statistic"
+    )
+    critical = sup_quantile(level, test.df, test.trim)
+    ax.axhline(
+        critical, color="0.75", linewidth=3, label=f"{percent(round(1 - level, 9))} critical value"
+    )
+    figures.curves(ax, {"path": (when, path)})
+    figures.mark(ax, when[int(test.row)], float(test.statistic), "peak")
+    ax.set_ylim(bottom=0)
     return figures.with_legend(ax)
 
 
@@ -131,8 +168,11 @@ def distribution(
         df, draws = result.j_test.df, result.j_test.statistic[np.isfinite(result.j_test.statistic)]
         if not df or not len(draws):
             raise InputError("There is no J statistic to plot. Name a parameter instead.")
-        law, span = stats.chi2(df), (0.0, stats.chi2(df).ppf(0.999))
-        ax, limit = figures.axes(ax, "J statistic", "density"), f"chi-squared, {df} df"
+        law, limit = stats.chi2(df), f"chi-squared, {df} df"
+        if result.j_test.df_denominator is not None:
+            denominator = np.median(result.j_test.df_denominator)
+            law, limit = stats.f(df, denominator), f"F({df}, {denominator:g})"
+        ax, span = figures.axes(ax, "J statistic", "density"), (0.0, law.ppf(0.999))
     else:
         truth = result.fit.params if truth is None and isinstance(result, Bootstrap) else truth
         if truth is None:
@@ -144,6 +184,8 @@ def distribution(
             (-5.0, 5.0),
         )
         ax, limit = figures.axes(ax, f"t statistic of {name}", "density"), "standard normal"
+        if result.df is not None:
+            law, limit = stats.t(np.median(result.df)), f"t({np.median(result.df):g})"
     figures.histogram(ax, draws, span, label)
     x = np.linspace(*span, 150)[1:]
     figures.curves(ax, {limit: (x, law.pdf(x))})
@@ -246,11 +288,14 @@ def _wald_set(ax: "Axes", fit: Fit, found: ConfidenceSet) -> None:
     )
     if len(places) == 1:
         (values,) = found.grid.values()
-        ax.plot(
-            values, 2 * stats.norm.sf(np.abs(values - centre) / root[0]), "k--", label="Wald test"
-        )
+        df = None if fit.df is None else np.asarray(fit.df)
+        ax.plot(values, two_sided_tail((values - centre) / root[0], df), "k--", label="Wald test")
         return
+    reach = stats.chi2.ppf(found.level, 2)
+    if fit.df is not None:
+        denominator = float(fit.df) - fit.conventions.cosine
+        reach = 2 * stats.f.ppf(found.level, 2, denominator) * float(fit.df) / denominator
     angles = np.linspace(0, 2 * np.pi, 200)
-    ellipse = root @ [np.cos(angles), np.sin(angles)] * stats.chi2.ppf(found.level, 2) ** 0.5
+    ellipse = root @ [np.cos(angles), np.sin(angles)] * reach**0.5
     ax.plot(*(centre[:, None] + ellipse), "k--", label=f"{percent(found.level)} Wald ellipse")
     figures.mark(ax, float(centre[0]), float(centre[1]), "estimate")

@@ -5,6 +5,25 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
+import numpy as np
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """For all of our own work: products keep their digits, and NaN is a value like any other.
+
+    JAX's debugging and strictness flags are for the user's code, and are lifted meanwhile.
+    """
+    with (
+        np.errstate(all="ignore"),
+        jax.default_matmul_precision("highest"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.check_tracer_leaks(False),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
 
 
 class Ambient(NamedTuple):
@@ -23,5 +42,6 @@ class Ambient(NamedTuple):
             jax.enable_x64(self.double),
             jax.threefry_partitionable(self.partitionable),
             jax.default_prng_impl(self.generator),
+            full_precision(),
         ):
             yield

@@ -2,7 +2,7 @@
 
 import contextlib
 import threading
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import TypeVar
 
 import jax
@@ -139,13 +139,6 @@ def run_once(key: Hashable, function: Callable[..., T], *inputs: Tree, numbers: 
         return function(*inputs)
     options = UNOPTIMISED if is_small(numbers) else ALL_CORES
     return on_host(executable(key, function, inputs, options, local_devices()[0])(*inputs))
-
-
-@contextlib.contextmanager
-def full_precision() -> Iterator[None]:
-    """For the algebra: NaN is a value like any other, and products keep all their digits."""
-    with np.errstate(all="ignore"), jax.default_matmul_precision("highest"):
-        yield
 
 
 def as_jax(tree: T) -> T:

@@ -65,6 +65,14 @@ class Support(NamedTuple):
     needs: tuple[Need, ...] = ()
 
 
+class Annotations(NamedTuple):
+    """What a ready-made model knows of itself that its options do not show."""
+
+    weight: Support | None = None
+    facts: tuple[tuple[str, str], ...] = ()
+    notes: tuple[str, ...] = ()
+
+
 def first_conflict(chosen: Iterable[Support]) -> str | None:
     options = list(chosen)
     on_axis = {option.axis: option for option in options}

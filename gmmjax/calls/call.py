@@ -6,8 +6,8 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, is_traced, on_host, under_transformation, working_dtype
-from gmmjax.base.compilation import full_precision
 from gmmjax.base.errors import InputError, listing
 from gmmjax.calls.alignment import (
     equal_clusters,

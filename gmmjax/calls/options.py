@@ -1,14 +1,23 @@
 """Refuse, when the model is built, any option that is unknown or cannot be honoured."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple, Protocol, cast
+from typing import Protocol, cast
 
 import numpy as np
 
 from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.cache import Cache
 from gmmjax.base.errors import InputError, require_choice, require_flag
-from gmmjax.base.support import Cov, Form, Need, Solving, Support, Weighting, require_supported
+from gmmjax.base.support import (
+    Annotations,
+    Cov,
+    Form,
+    Need,
+    Solving,
+    Support,
+    Weighting,
+    require_supported,
+)
 from gmmjax.covariance.cosine import EWC
 from gmmjax.covariance.hac import HAC
 from gmmjax.covariance.independent import Robust
@@ -29,13 +38,6 @@ from gmmjax.solvers.gauss_newton import GaussNewton
 from gmmjax.solvers.problem import Solver
 
 Weight = str | Array | Callable[[Tree], Array]
-
-
-class Annotations(NamedTuple):
-    """What a ready-made model knows of itself that its options do not show."""
-
-    weight: Support | None = None
-    cov: str | None = None
 
 
 class Model(Protocol):

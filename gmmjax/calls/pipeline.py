@@ -10,6 +10,7 @@ from gmmjax.base.linalg import diagonal, transposed
 from gmmjax.base.status import Status, first_status
 from gmmjax.covariance.hac import HAC
 from gmmjax.covariance.independent import Cluster
+from gmmjax.estimators.pace import Pace
 from gmmjax.estimators.plan import Estimate, Plan
 from gmmjax.estimators.search import search
 from gmmjax.inference.variance import infer
@@ -25,10 +26,10 @@ class Pipeline:
     layout: Layout
     conventions: Conventions
 
-    def __call__(self, passes: Passes, hurry: Array | bool = False) -> tuple[Fit, Estimate]:
+    def __call__(self, passes: Passes, pace: Pace | None = None) -> tuple[Fit, Estimate]:
         """The fit has flat parameters, and any lanes last."""
         plan, about = self.plan, self.conventions
-        found = search(plan, passes, hurry)
+        found = search(plan, passes, pace)
         inferred = infer(plan, passes, found, about.vcov, about.small_sample)
         variances = diagonal(inferred.vcov)
         sound = all_finite(inferred.vcov, lanes=passes.lanes) & (variances >= 0).all(axis=0)

@@ -163,7 +163,7 @@ def _prepare(model: Model, signature: Signature, program: Program, cov: Covarian
         moment_names=program.names,
         method=model.method,
         weight=kind,
-        cov=model._annotations().cov or _describe(cov, program),
+        cov=_describe(cov, program),
         vcov=model.vcov,
         solver=solver.describe(),
         tol=float(tolerance(solver)),
@@ -177,7 +177,8 @@ def _prepare(model: Model, signature: Signature, program: Program, cov: Covarian
         simulated_rows=program.simulated_rows,
         noise=_noise(program),
         cosine=isinstance(cov, EWC),
-        notes=program.cautions,
+        sample=model._annotations().facts,
+        notes=(*program.cautions, *model._annotations().notes),
     )
     seed = model.moments.seed if isinstance(model.moments, Simulated) else 0
     constants = Sample(

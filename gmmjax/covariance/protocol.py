@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, epsilon, is_traced, safe_sqrt, working_dtype
-from gmmjax.base.compilation import full_precision
 from gmmjax.base.errors import InputError
 from gmmjax.base.support import Cov, Support
 from gmmjax.covariance.replayed import Drawing, of_resamples, with_simulation_noise

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import epsilon
-from gmmjax.base.compilation import full_precision
 from gmmjax.base.linalg import diagonal
 from gmmjax.calls.call import Call
 from gmmjax.covariance.independent import Robust

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array
-from gmmjax.base.compilation import full_precision
 from gmmjax.calls.call import Call
 from gmmjax.diagnosis.bad_input import row_name
 from gmmjax.report.tables import number

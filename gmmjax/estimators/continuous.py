@@ -11,15 +11,15 @@ from gmmjax.base.drivers import choose
 from gmmjax.base.linalg import gram, times, weighted_by, whiten
 from gmmjax.base.status import Status, first_status
 from gmmjax.covariance.protocol import At, Covariance, moment_cov
+from gmmjax.estimators.pace import Pace
 from gmmjax.estimators.plan import Estimate, Plan
 from gmmjax.estimators.quadratic import Criterion, with_rank_check
-from gmmjax.estimators.stepwise import limit
 from gmmjax.estimators.tilted import Dual
 from gmmjax.moments.kernel import Kernel
 from gmmjax.passes.common import Evaluation, linearize
 from gmmjax.passes.protocol import Passes, repeated
 from gmmjax.solvers.derivative_free import DerivativeFree
-from gmmjax.solvers.minimize import minimize
+from gmmjax.solvers.minimize import Pause, minimize
 from gmmjax.solvers.problem import Examination, Point, tolerance
 
 # Up to this many parameters, differences of the gradient cost less than compiling a Hessian.
@@ -131,7 +131,7 @@ class _Tilted(_Moving):
         return self.passes.run(_dual_hessian, point.x, point.aux.multiplier, method=self.method) / 2
 
 
-def refine(plan: Plan, passes: Passes, two_step: Estimate, hurry: Array | bool) -> Estimate:
+def refine(plan: Plan, passes: Passes, two_step: Estimate, pace: Pace | None) -> Estimate:
     """Go on from the two-step estimate to the minimum of the plan's own criterion."""
     tol, cue = tolerance(plan.solver), plan.method == "cue"
     common = passes, plan.free_bounds(passes.lanes), plan.cov.rule, tol
@@ -140,15 +140,23 @@ def refine(plan: Plan, passes: Passes, two_step: Estimate, hurry: Array | bool) 
     assert not isinstance(plan.solver, DerivativeFree)
     ready = two_step.status == Status.CONVERGED
     start = problem.at(two_step.x, -weighted_by(two_step.white, two_step.mean))
+    pause = None
+    if pace is not None:
+        earlier = pace.carried and pace.carried["refinement"]
+        earlier = earlier and earlier._replace(unfinished=earlier.unfinished & ~pace.fresh)
+        pause = Pause(pace.until - two_step.steps, earlier or None)
     solution = minimize(
         plan.solver,
         problem,
         start,
         tol=tol,
         goal=filled(passes.lanes, tol**2),
-        budget=where(ready, limit(plan.solver.max_steps, hurry), 0),
+        budget=where(ready, plan.solver.max_steps, 0),
         blank_report=(),
+        pause=pause,
     )
+    if pace is not None:
+        pace.kept["refinement"] = solution.paused
     local = solution.point.aux
     status = first_status(
         (~start.finite, Status.SINGULAR_COVARIANCE if cue else Status.OUTSIDE_HULL),

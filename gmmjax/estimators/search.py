@@ -5,12 +5,13 @@ from functools import partial
 import jax
 from jax.custom_derivatives import SymbolicZero
 
+from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, array_module, filled
-from gmmjax.base.compilation import full_precision
 from gmmjax.base.errors import InputError
 from gmmjax.base.status import Status, first_status
 from gmmjax.estimators.continuous import refine
 from gmmjax.estimators.implicit import retrace
+from gmmjax.estimators.pace import Pace
 from gmmjax.estimators.plan import TILTED, Estimate, Plan
 from gmmjax.estimators.quadratic import start_status
 from gmmjax.estimators.smoothness import is_rough
@@ -20,14 +21,14 @@ from gmmjax.passes.common import Evaluation, examine, instrument_moments, linear
 from gmmjax.passes.protocol import Inline, Passes
 
 
-def search(plan: Plan, passes: Passes, hurry: Array | bool = False) -> Estimate:
-    """Estimate from the start. With `hurry`, give up early on a slow fit."""
-    if isinstance(passes, Inline):
-        return _differentiable(plan, passes, hurry)
-    return _search(plan, passes, hurry)
+def search(plan: Plan, passes: Passes, pace: Pace | None = None) -> Estimate:
+    """Estimate from the start, or with a `pace` from where the last call paused."""
+    if isinstance(passes, Inline) and pace is None:
+        return _differentiable(plan, passes)
+    return _search(plan, passes, pace)
 
 
-def _search(plan: Plan, passes: Passes, hurry: Array | bool) -> Estimate:
+def _search(plan: Plan, passes: Passes, pace: Pace | None = None) -> Estimate:
     x, bounds, recipe = plan.select(passes.theta), plan.free_bounds(passes.lanes), plan.recipe
     x = x if bounds is None else array_module(x).clip(x, *bounds)
     like_mean = filled(passes.lanes, 0.0, passes.formula.size)
@@ -41,19 +42,18 @@ def _search(plan: Plan, passes: Passes, hurry: Array | bool) -> Estimate:
     white, valid_weight = first_white(recipe, passes)
     if recipe.is_root and not recipe.two_stage:
         white = balancing_white(passes, x, at)
-    found = stepwise(
-        plan, passes, x, at, white, start_status(passes.valid, valid_weight, at), hurry
-    )
+    found = stepwise(plan, passes, x, at, white, start_status(passes.valid, valid_weight, at), pace)
     if plan.method in ("cue", *TILTED):
-        found = refine(plan, passes, found, hurry)
+        found = refine(plan, passes, found, pace)
     if not plan.by_values and (suspicion := plan.program.roughness):
-        jumps = is_rough(passes, found, suspicion, found.status <= Status.NOT_A_MINIMUM)
+        at_a_point = (found.status >= Status.CONVERGED) & (found.status <= Status.NOT_A_MINIMUM)
+        jumps = is_rough(passes, found, suspicion, at_a_point)
         status = first_status((jumps, Status.NOT_SMOOTH), otherwise=found.status)
         found = found._replace(status=status)
     return found
 
 
-def _differentiable(plan: Plan, passes: Inline, hurry: Array | bool) -> Estimate:
+def _differentiable(plan: Plan, passes: Inline) -> Estimate:
     """The search, with derivatives from the first-order conditions rather than its steps."""
     searched = jax.custom_jvp(partial(_search, plan))
 
@@ -77,4 +77,4 @@ def _differentiable(plan: Plan, passes: Inline, hurry: Array | bool) -> Estimate
 
         return jax.jvp(again, ({i: leaves[i] for i in moving},), (moving,))
 
-    return searched(jax.tree.map(jax.numpy.asarray, passes), hurry)
+    return searched(jax.tree.map(jax.numpy.asarray, passes))

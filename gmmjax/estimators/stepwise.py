@@ -3,32 +3,35 @@
 from functools import partial
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.base.arrays import Array, all_finite, filled, magnitude, squared_norm, where
-from gmmjax.base.drivers import choose, repeat
+from gmmjax.base.drivers import choose, repeat, when
 from gmmjax.base.linalg import is_semidefinite, times, whiten
 from gmmjax.base.status import RUNNING, Status, first_status
+from gmmjax.estimators.attempts import SHARE, Attempts, is_led_astray, next_attempt
+from gmmjax.estimators.pace import Pace
 from gmmjax.estimators.plan import Estimate, Plan
 from gmmjax.estimators.quadratic import Quadratic, lacks_variance, unsettled_mean
-from gmmjax.passes.common import Evaluation
+from gmmjax.passes.common import Evaluation, linearize
 from gmmjax.passes.protocol import Passes
-from gmmjax.solvers.minimize import Solution
+from gmmjax.solvers.gauss_newton import GaussNewton
+from gmmjax.solvers.minimize import Pause, Paused, Solution
 from gmmjax.solvers.problem import Point, tolerance
 
 MAX_STAGES = 1000
-# In a hurry, a fit gets this share of its limits; the runner finishes it apart from the rest.
-_HURRY = 32
+# Whoever allows fewer steps than this wants no second attempt.
+_FEW_STEPS = 100
 
 
 class _State(NamedTuple):
     estimate: Estimate
     next_white: Array
     anchor: Array  # an earlier iterate, moved at powers of two to find cycles (Brent 1980)
-
-
-def limit(most: int, hurry: Array | bool) -> Array:
-    return where(hurry, -(-most // _HURRY), most)
+    attempts: Attempts | None
+    paused: Paused | None
 
 
 def stepwise(
@@ -38,7 +41,7 @@ def stepwise(
     at: Evaluation,
     white: Array,
     status: Array,
-    hurry: Array | bool,
+    pace: Pace | None,
 ) -> Estimate:
     """Run the stages from x, unless `status` already tells of a failure.
 
@@ -63,26 +66,46 @@ def stepwise(
         stages=zero,
         steps=zero,
     )
-    return repeat(
-        partial(_stage, plan, hurry),
-        lambda _, state: state.estimate.status == RUNNING,
-        passes,
-        _State(start, white, x),
-    ).estimate
+    tries_again = isinstance(plan.solver, GaussNewton) and plan.solver.max_steps >= _FEW_STEPS
+    state = _State(start, white, x, Attempts.first(start) if tries_again else None, None)
+    if pace is None or plan.by_values:
+        return repeat(partial(_stage, plan, None), partial(_goes_on, None), passes, state).estimate
+    stage = partial(_stage, plan, pace.until)
+    if pace.carried is None:
+        like = jax.eval_shape(stage, passes, state).paused
+    else:
+        like = pace.carried["stages"].paused
+    state = pace.resumed("stages", state._replace(paused=jax.tree.map(jnp.zeros_like, like)))
+    pace.kept["stages"] = state = repeat(stage, partial(_goes_on, pace.until), passes, state)
+    return state.estimate
 
 
-def _stage(plan: Plan, hurry: Array | bool, passes: Passes, state: _State) -> _State:
-    before, white = state.estimate, state.next_white
+def _goes_on(until: Array | None, passes: Passes, state: _State) -> Array:
+    running, paused = state.estimate.status == RUNNING, state.paused
+    if until is None or paused is None:
+        return running
+    return running & ~(
+        paused.unfinished & (state.estimate.steps + paused.state.progress.steps >= until)
+    )
+
+
+def _stage(plan: Plan, until: Array | None, passes: Passes, state: _State) -> _State:
+    before, white, attempts = state.estimate, state.next_white, state.attempts
     iterated, one_step = plan.method == "iterated", plan.method == "one-step"
     first = before.stages == 0
     passes.observe(stage=before.stages + 1)
     # A slow fixed-point iteration is further from its limit than its last step is long.
     tol = tolerance(plan.solver) / (10 if iterated and not plan.by_values else 1)
     problem = Quadratic(passes, plan.free_bounds(passes.lanes), plan.cov.rule, tol, white)
-    start = problem.point(before.x, Evaluation(before.mean, before.jacobian))
-    budget = limit(plan.solver.max_steps, hurry) + filled(passes.lanes, 0)
-    solution = problem.minimize(plan.solver, start, budget, ~first)
-
+    at, budget = (
+        Evaluation(before.mean, before.jacobian),
+        filled(passes.lanes, plan.solver.max_steps),
+    )
+    if attempts is not None:
+        at = when(attempts.restart, lambda _: passes.run(linearize, before.x), at)
+        budget = where(attempts.restart, budget // SHARE, budget)
+    pause = None if until is None else Pause(until - before.steps, state.paused)
+    solution = problem.minimize(plan.solver, problem.point(before.x, at), budget, ~first, pause)
     point, (cov, bandwidth), held = solution.point, solution.verdict.report, solution.verdict.held
     next_white, usable = _next_weight(passes.nobs, solution, one_step)
     stages = before.stages + (solution.status == Status.CONVERGED)
@@ -92,7 +115,7 @@ def _stage(plan: Plan, hurry: Array | bool, passes: Passes, state: _State) -> _S
         close = _gap(point, before.x) <= (4 * tol) ** 2
         finished = ~first & (close if plan.by_values else solution.steps == 0)
         came_back = (stages > 2) & (_gap(point, anchor) < 1e-8 * _gap(point, before.x))
-        cycling = came_back | (stages >= limit(MAX_STAGES, hurry))
+        cycling = came_back | (stages >= MAX_STAGES)
         at_a_power_of_two = stages & (stages - 1) == 0
         anchor = where(at_a_power_of_two, point.x, anchor)
     status = first_status(
@@ -116,7 +139,18 @@ def _stage(plan: Plan, hurry: Array | bool, passes: Passes, state: _State) -> _S
         steps=before.steps + solution.steps,
     )
     as_first = after._replace(first=point.x, first_held=held, first_criterion=point.value)
-    return _State(choose(first, as_first, after), next_white, anchor)
+    after = choose(first, as_first, after)
+    if attempts is not None:
+        astray = first & is_led_astray(attempts, after, solution.status)
+        attempts, after, next_white = when(
+            astray,
+            lambda ended: next_attempt(*ended, solution.status, problem.bounds),
+            (attempts._replace(restart=attempts.restart & False), after, next_white),
+        )
+    ended = _State(after, next_white, anchor, attempts, solution.paused)
+    if solution.paused is None:
+        return ended
+    return choose(solution.paused.unfinished, state._replace(paused=solution.paused), ended)
 
 
 def _gap(point: Point, other: Array) -> Array:

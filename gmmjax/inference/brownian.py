@@ -68,3 +68,8 @@ def sup_tail(statistic: Array, size: int, trim: float) -> Array:
     beyond = logs[-1] + asymptote(xp.maximum(statistic, last)) - asymptote(last)
     within = xp.interp(xp.sqrt(statistic), grid, logs, left=0)
     return xp.exp(where(statistic > last, beyond, within)) + 0 * statistic
+
+
+def sup_quantile(level: float, size: int, trim: float) -> float:
+    grid, logs = _table(size, trim)
+    return float(np.interp(-np.log1p(-level), -logs, grid) ** 2)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, array_module, is_traced
 
 _NEWTON_STEPS = 64
@@ -19,6 +20,7 @@ def _special(*values: Tree) -> ModuleType:
     return scipy.special
 
 
+@full_precision()
 def chi2_tail(statistic: Array, df: int) -> Array:
     xp = array_module(statistic)
     if df == 0:
@@ -26,6 +28,7 @@ def chi2_tail(statistic: Array, df: int) -> Array:
     return _special(statistic).gammaincc(df / 2, xp.maximum(xp.asarray(statistic), 0) / 2)
 
 
+@full_precision()
 def f_tail(statistic: Array, df: int, denominator: Array) -> Array:
     xp = array_module(statistic, denominator)
     statistic, denominator = xp.asarray(statistic), xp.asarray(denominator)
@@ -48,6 +51,7 @@ def two_sided_tail(t: Array, df: Array | None) -> Array:
     return f_tail(t**2, 1, df.reshape(df.shape + (1,) * (t.ndim - df.ndim)))
 
 
+@full_precision()
 def critical_value(level: float, df: Array | None) -> Array | float:
     """The c with P(|T| ≤ c) = level."""
     special = _special()

@@ -7,7 +7,7 @@ from types import ModuleType
 import jax
 import numpy as np
 
-from gmmjax.base.arrays import Tree
+from gmmjax.base.arrays import Array, Tree, array_module
 from gmmjax.base.errors import InputError
 
 Column = Tree  # a list, an array, or a series of any library
@@ -82,18 +82,46 @@ def require_single(name: Hashable, column: Tree) -> None:
         raise InputError(f"Several columns are named {name!r}. Rename or drop all but one.")
 
 
+def with_named_index(data: Tree, name: Hashable) -> Tree:
+    """A pandas index that has no name goes by "index"."""
+    unnamed = is_pandas(data, "DataFrame") and list(data.index.names) == [None]
+    return data.rename_axis("index") if unnamed and name == "index" and name not in data else data
+
+
+def taken(column: Array, rows: Array | slice) -> Array:
+    """These rows, and a missing value for each -1."""
+    if isinstance(rows, slice) or (rows >= 0).all():
+        return column[rows]
+    filler = {"M": np.datetime64("NaT"), "m": np.timedelta64("NaT")}.get(column.dtype.kind)
+    filler = np.nan if column.dtype.kind in "biuf" else filler  # type: ignore[assignment]
+    known = (rows >= 0).reshape(-1, *[1] * (column.ndim - 1))
+    return array_module(column).where(known, column[rows], filler)
+
+
+def taken_in_pandas(column: Column, rows: np.ndarray) -> Column:
+    values = sys.modules["pandas"].Series(column.array[rows])
+    return (values if (rows >= 0).all() else values.where(rows >= 0)).array
+
+
 def with_lagged(
     data: Tree, rows: np.ndarray, lagged: Mapping[str, tuple[Tree, np.ndarray]]
 ) -> Tree:
-    """The frame's `rows`, with each new column taken from (source column, source rows)."""
+    """The frame's `rows`, with each new column taken from (source column, source rows or -1)."""
     if is_pandas(data, "DataFrame"):
         columns = frame_columns(data) or {}
-        new = {name: columns[source].array[back] for name, (source, back) in lagged.items()}
+        new = {
+            name: taken_in_pandas(columns[source], back) for name, (source, back) in lagged.items()
+        }
         return data.iloc[rows].assign(**new)
     if isinstance(data, np.ndarray):
-        parts = {name: data[name][rows] for name in data.dtype.names or ()}
-        parts |= {name: data[source][back] for name, (source, back) in lagged.items()}
+        parts: dict[str, Array] = {name: data[name][rows] for name in data.dtype.names or ()}
+        parts |= {name: taken(data[source], back) for name, (source, back) in lagged.items()}
         return np.rec.fromarrays(list(parts.values()), names=list(parts))  # type: ignore[call-overload]
-    frame = _wrapped(data)
-    added = (frame.get_column(source)[back].alias(name) for name, (source, back) in lagged.items())
-    return frame[rows].with_columns(*added).to_native()
+    nw, frame = narwhals(), _wrapped(data)
+    result = frame[rows]
+    for name, (source, back) in lagged.items():
+        result = result.with_columns(frame.get_column(source)[np.maximum(back, 0)].alias(name))
+        if (back < 0).any():
+            known = nw.new_series("known", back >= 0, backend=frame.implementation)
+            result = result.with_columns(nw.when(known).then(nw.col(name)).alias(name))
+    return result.to_native()

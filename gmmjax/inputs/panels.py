@@ -1,60 +1,97 @@
 """A long frame as one grid of units by periods for each column."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from gmmjax.base.arrays import Tree
+from gmmjax.base.arrays import Array, Tree, array_module, is_traced
 from gmmjax.base.errors import InputError
 from gmmjax.base.memory import require_memory
 from gmmjax.inputs.columns import to_codes
+from gmmjax.inputs.frames import Column, with_named_index
+from gmmjax.inputs.misread import naming_misread_files
+from gmmjax.inputs.periods import Periods, to_periods
 from gmmjax.inputs.table import Table
+
+
+class Cells(NamedTuple):
+    """Where each row lies in a grid of units by periods."""
+
+    rows: np.ndarray
+    units: np.ndarray  # the labels, by row of the grid
+    periods: Periods
+
+    @property
+    def flat(self) -> np.ndarray:
+        return np.asarray(self.rows.astype(np.int64) * self.shape[1] + self.periods.places)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.units), int(self.periods.of_values[-1]) + 1
+
+
+def to_units(name: Hashable, column: Column) -> tuple[np.ndarray, np.ndarray]:
+    if is_traced(column):
+        raise InputError(
+            f"Column {name!r} is traced, and the units must be known beforehand. Make it from "
+            "constants, not from a key or an argument, or do this outside jit."
+        )
+    codes, labels = to_codes(column)
+    if (codes < 0).any():
+        raise InputError(
+            f"Column {name!r} has no unit: it is missing in row {codes.argmin()}. Fill or drop "
+            "that row."
+        )
+    return codes, labels
+
+
+def cells_of(time: Hashable, times: Column, unit: Hashable | None, units: Column) -> Cells:
+    periods = to_periods(time, times)
+    alone = np.zeros(len(periods.places), np.int32), np.zeros(1)
+    rows, labels = alone if unit is None else to_units(unit, units)
+    cells = Cells(rows, labels, periods)
+    distinct, counts = np.unique(cells.flat, return_counts=True)
+    if counts.max() > 1:
+        row, place = divmod(distinct[counts.argmax()], cells.shape[1])
+        where = f"{counts.max()} rows for {time} {periods.labels[place]}"
+        if unit is None:
+            raise InputError(
+                f"There are {where}. Combine them, or for a panel name its units with by=."
+            )
+        raise InputError(
+            f"{unit} {labels[row]} has {where}. Each unit-period pair may appear once: drop or "
+            "combine the repeated rows."
+        )
+    return cells
 
 
 def wide(
     data: Tree, unit: str, time: str, columns: Sequence[str]
-) -> tuple[dict[str, np.ndarray], list[str]]:
-    """Each column as (units, periods), NaN where absent, and the periods' labels."""
-    table = Table(data)
-    leaves = [table.schema.index(name) for name in (unit, time, *columns)]
-    table.schema.count_rows(leaves)
+) -> tuple[dict[str, Array], Cells]:
+    """Each column as (units, periods), NaN where absent. Only those columns may be traced."""
+    with naming_misread_files(data):
+        table = Table(with_named_index(data, time))
+        leaves = [table.schema.index(name) for name in (unit, time, *columns)]
+    rows = table.schema.count_rows(leaves)
     table.require_aligned(leaves)
-    (rows, units), (places, periods) = (to_codes(table.leaf(leaf)) for leaf in leaves[:2])
-    for name, codes in ((unit, rows), (time, places)):
-        if (codes < 0).any():
-            raise InputError(
-                f"Column {name!r} is missing in row {codes.argmin()}. Fill or drop that row."
-            )
-    if periods.dtype.kind in "iuf" and len(periods) > 1 and (periods % 1 == 0).all():
-        # A period that no unit has is still a gap, not a neighbour.
-        whole = periods.astype(np.int64)
-        step = np.gcd.reduce(np.diff(whole))
-        count = (whole[-1] - whole[0]) // step + 1
-        if count > 2 * len(whole):
-            raise InputError(
-                f"Column {time!r} skips most of its range. Number the periods consecutively."
-            )
-        places, periods = ((whole - whole[0]) // step)[places], whole[0] + step * np.arange(count)
-    elif any(isinstance(period, str) for period in periods.tolist()):
-        raise InputError(
-            f"Column {time!r} holds text, whose order is ambiguous. Use numbers or dates."
-        )
-    cells = rows.astype(np.int64) * len(periods) + places
-    distinct, counts = np.unique(cells, return_counts=True)
-    if counts.max() > 1:
-        row, place = divmod(distinct[counts.argmax()], len(periods))
-        raise InputError(
-            f"{unit} {units[row]} has {counts.max()} rows for {time} {periods[place]}. Each "
-            "unit-period pair may appear once: drop or combine the repeated rows."
-        )
-    require_memory(
-        8.0 * len(units) * len(periods) * len(columns), "The panel", "Use fewer periods."
-    )
-    grids = {name: np.full((len(units), len(periods)), np.nan) for name in columns}
+    cells = cells_of(time, table.leaf(leaves[1]), unit, table.leaf(leaves[0]))
+    size = math.prod(cells.shape)
+    require_memory(8.0 * size * (1 + len(columns)), "The panel", "Use fewer periods.")
+    sources = np.full(size, rows)
+    sources[cells.flat] = np.arange(rows)
+    grids = {}
     for name, leaf in zip(columns, leaves[2:], strict=True):
-        grids[name][rows, places] = table.numbers(leaf)
-        if np.isinf(grids[name]).any():
+        values = table.numbers(leaf)
+        if values.ndim != 1:
+            raise InputError(
+                f"Column {name!r} must hold one number for each row; got shape {values.shape}."
+            )
+        xp = array_module(values)
+        if xp is np and np.isinf(values).any():
             raise InputError(
                 f"Column {name!r} holds infinite values. Make them NaN to leave them out."
             )
-    return grids, [str(period) for period in periods]
+        grids[name] = xp.append(xp.asarray(values), np.nan)[sources].reshape(cells.shape)
+    return grids, cells

@@ -3,13 +3,15 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 
+from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, is_traced
 from gmmjax.base.cache import Cache
 from gmmjax.base.compilation import as_jax
 from gmmjax.base.errors import EstimationError, InputError, require_flag, warn
 from gmmjax.base.status import Status
+from gmmjax.base.support import Annotations
 from gmmjax.calls.call import open_call, require_within_bounds
-from gmmjax.calls.options import Annotations, Weight, check_options, checked_solver, checked_weight
+from gmmjax.calls.options import Weight, check_options, checked_solver, checked_weight
 from gmmjax.calls.preparation import require_identified
 from gmmjax.covariance.independent import Robust
 from gmmjax.covariance.protocol import Covariance, UsersCovariance
@@ -99,6 +101,7 @@ class GMM:
     def _annotations(self) -> Annotations:
         return Annotations()
 
+    @full_precision()
     def fit(
         self,
         data: Tree,

@@ -13,7 +13,7 @@ _PERSISTENCE, _MEAN_GROWTH, _GROWTH_SD, _RETURN_SD = 0.6, 0.02, 0.04, 0.05
 
 
 def _priced(
-    error: Callable[[Tree, Tree, Array], Array], instruments: Keys, returns: Keys, future: list[str]
+    error: Callable[[Tree, Tree, str], Array], instruments: Keys, returns: Keys, future: list[str]
 ) -> Instrumented:
     assets = as_list(returns)
     if unknown := [name for name in as_list(instruments) if name in assets + future]:
@@ -23,7 +23,7 @@ def _priced(
         )
 
     def residual(theta: Tree, obs: Tree) -> dict[str, Tree]:
-        return {name: error(theta, obs, obs[name]) for name in assets}
+        return {name: error(theta, obs, name) for name in assets}
 
     return Instrumented(residual, as_list(instruments), constant=True)
 
@@ -40,8 +40,8 @@ def crra_euler(instruments: Keys, *, growth: str = "growth", returns: Keys = "re
     0.6129
     """
 
-    def error(theta: Tree, obs: Tree, ret: Array) -> Array:
-        return theta["beta"] * obs[growth] ** -theta["gamma"] * ret - 1
+    def error(theta: Tree, obs: Tree, asset: str) -> Array:
+        return theta["beta"] * obs[growth] ** -theta["gamma"] * obs[asset] - 1
 
     return _priced(error, instruments, returns, [growth])
 
@@ -62,11 +62,50 @@ def habit_euler(
     1
     """
 
-    def error(theta: Tree, obs: Tree, ret: Array) -> Array:
+    def error(theta: Tree, obs: Tree, asset: str) -> Array:
         surplus = (obs[growth] - theta["habit"]) / (1 - theta["habit"] / obs[f"{growth}_lag1"])
-        return theta["beta"] * surplus ** -theta["gamma"] * ret - 1
+        return theta["beta"] * surplus ** -theta["gamma"] * obs[asset] - 1
 
     return _priced(error, instruments, returns, [growth])
+
+
+def epstein_zin_euler(
+    instruments: Keys, *, growth: str = "growth", market: str = "market", returns: Keys = "ret"
+) -> Instrumented:
+    """The Euler equations of Epstein and Zin (1991), with θ = {"beta", "inverse_eis", "lambda"}.
+
+    With ρ = 1/ψ the inverse of the elasticity of substitution, and λ = (1 - γ)/(1 - ρ), let
+    m = β·growth^(-ρ)·market. The errors are (m^λ - 1)/λ for the ``market`` return on wealth, and
+    m^λ·R/market - 1 for each other gross return R. Dividing by λ keeps λ = 0 from fitting the
+    first exactly. All three parameters stay finite as ψ grows; risk aversion is γ = 1 - λ(1 - ρ),
+    which ``fit.delta`` gives. With λ = 1 this is `crra_euler`.
+
+    Examples
+    --------
+    >>> moments = gj.models.epstein_zin_euler(["growth_lag1", "market_lag1"], returns="bill")
+    """
+
+    def error(theta: Tree, obs: Tree, name: str) -> Array:
+        power = theta["lambda"]
+        log_m = (
+            jnp.log(theta["beta"])
+            - theta["inverse_eis"] * jnp.log(obs[growth])
+            + jnp.log(obs[market])
+        )
+        if name != market:
+            return jnp.exp(power * log_m) * obs[name] / obs[market] - 1
+        return log_m * _expm1_over(power * log_m)
+
+    return _priced(error, instruments, list(dict.fromkeys([market, *as_list(returns)])), [growth])
+
+
+def _expm1_over(x: Array) -> Array:
+    """(exp(x) - 1)/x, with its limit and its slopes at zero."""
+    small = jnp.abs(x) < 1e-3
+    safe = jnp.where(small, 1, x)
+    return jnp.where(
+        small, 1 + x / 2 * (1 + x / 3 * (1 + x / 4 * (1 + x / 5))), jnp.expm1(safe) / safe
+    )
 
 
 def lognormal_economy(key: jax.Array, theta: Tree, n: int) -> dict[str, jax.Array]:

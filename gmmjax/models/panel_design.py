@@ -1,121 +1,200 @@
-"""From a panel's grids to each unit's equations: outcomes, regressors and instruments."""
+"""From a panel's grids to each unit's equations and instruments, in NumPy or under a trace."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from gmmjax import InputError
-from gmmjax.base.memory import require_memory
+from gmmjax.base.arrays import Array, array_module, where
+from gmmjax.models.panel_instruments import Group
 
-LagLimits = tuple[int, int | None]
+Grids = Mapping[str, Array]
+Term = tuple[str, int]  # a column and its lag
+EXOGENOUS, EFFECTS = "regressors that instrument themselves", "constant and time effects"
 
 
-class Design(NamedTuple):
-    """Differenced equations come first, then any in levels. One that is not observed is zero."""
+@dataclass(frozen=True)
+class Specification:
+    y: str
+    terms: tuple[Term, ...]
+    groups: tuple[Group, ...]
+    system: bool
+    deviations: bool
+    exogenous_in: str
+    labels: tuple[str, ...]  # of the periods
+    dummies: tuple[int, ...] = ()  # the periods that have a time effect
+    left_out: tuple[int, ...] = ()  # periods with too few units for one
 
-    y: np.ndarray  # (units, equations)
-    x: np.ndarray  # (units, equations, k)
-    z: np.ndarray  # (units, equations, l)
+    @property
+    def columns(self) -> list[str]:
+        named = (name for name, _ in self.terms), (group.column for group in self.groups)
+        return list(dict.fromkeys([self.y, *named[0], *named[1]]))
+
+    @property
+    def effects(self) -> dict[str, np.ndarray]:
+        dates = np.eye(len(self.labels))
+        constant = {"const": np.ones(len(dates))} if self.system else {}
+        return constant | {f"period_{self.labels[t]}": dates[t] for t in self.dummies}
+
+    @property
+    def names(self) -> list[str]:
+        return [label(*term) for term in self.terms] + list(self.effects)
+
+    @property
+    def deepest(self) -> int:
+        return max(lag for _, lag in self.terms)
+
+
+class Instruments(NamedTuple):
     names: list[str]
-    moment_names: list[str]
-    periods: int  # the number of differenced equations
-    shocks: np.ndarray  # (equations, ·): each equation's error in terms of the shocks
+    group: str
+    in_levels: bool  # whether they are GMM-style ones for the levels
+    values: Array  # (units, equations, len(names))
 
 
-def _lag(grid: np.ndarray, lag: int) -> np.ndarray:
-    return np.pad(grid, ((0, 0), (lag, 0)), constant_values=np.nan)[:, : grid.shape[1]]
+def label(name: str, lag: int) -> str:
+    return name if not lag else f"{name}_lag{lag}" if lag > 0 else f"{name}_lead{-lag}"
 
 
-def _change(grid: np.ndarray) -> np.ndarray:
-    return np.asarray(grid - _lag(grid, 1))
+def lagged(grid: Array, lag: int) -> Array:
+    total, widths = grid.shape[1], ((0, 0), (max(lag, 0), max(-lag, 0)))
+    padded = array_module(grid).pad(grid, widths, constant_values=np.nan)
+    return padded[:, :total] if lag >= 0 else padded[:, -total:]
 
 
-def _label(name: str, lag: int) -> str:
-    return f"{name}_lag{lag}" if lag else name
+def _known(values: Array) -> Array:
+    return where(values == values, values, 0)
 
 
-def design(
-    grids: Mapping[str, np.ndarray],
-    labels: list[str],
-    y: str,
-    terms: list[tuple[str, int]],
-    instrumented: Mapping[str, LagLimits],
-    *,
-    system: bool,
-    collapse: bool,
-    time_effects: bool,
-) -> Design:
-    deepest, total = max(lag for _, lag in terms), len(labels)
-    levels = [grids[y], *(_lag(grids[name], lag) for name, lag in terms)]
-    complete = np.isfinite(sum(levels))
-    differenced = np.arange(deepest + 1, total)
-    undifferenced = np.arange(deepest, total) if system else differenced[:0]
-    seen = np.hstack(
-        [complete[:, differenced] & complete[:, differenced - 1], complete[:, undifferenced]]
+class Equations:
+    """Transformed equations come first, then any in levels. One that is not observed is zero.
+
+    A deviation is dated one period late, so that a lag means the same as under differences.
+    """
+
+    def __init__(self, spec: Specification, grids: Grids) -> None:
+        self.spec, self.grids, self.xp = spec, grids, array_module(grids)
+        total, xp = len(spec.labels), self.xp
+        self.outcome = grids[spec.y]
+        self.own = [lagged(grids[name], lag) for name, lag in spec.terms]
+        self.complete = xp.isfinite(sum(self.own, self.outcome)) & ~np.isin(
+            range(total), spec.left_out
+        )
+        self.transformed = np.arange(spec.deepest + 1, total)
+        self.in_levels = np.arange(spec.deepest, total) if spec.system else self.transformed[:0]
+
+    @cached_property
+    def regressors(self) -> Array:
+        """(units, periods, k), in levels."""
+        effects = (self.xp.broadcast_to(e, self.outcome.shape) for e in self.spec.effects.values())
+        return self.xp.stack([*self.own, *effects], axis=-1)
+
+    @cached_property
+    def operator(self) -> Array:
+        """(units, equations, periods): each equation as a combination of those in levels."""
+        xp, complete, dates = self.xp, self.complete[:, None, :], np.eye(len(self.spec.labels))
+        now, before = dates[self.transformed], dates[self.transformed - 1]
+        had = self.complete[:, self.transformed - 1, None]
+        if self.spec.deviations:
+            later = complete * np.cumsum(now, axis=1)
+            count = later.sum(axis=2, keepdims=True)
+            removing = had * xp.sqrt(count / (count + 1)) * (before - later / xp.maximum(count, 1))
+        else:
+            removing = had * self.complete[:, self.transformed, None] * (now - before)
+        return xp.concatenate([removing, complete * dates[self.in_levels]], axis=1)
+
+    @cached_property
+    def seen(self) -> Array:
+        return self.xp.any(self.operator != 0, axis=2)
+
+    def of(self, levels: Array) -> Array:
+        """(units, equations, ·) from (units, periods, ·)."""
+        return self.operator @ _known(levels)
+
+    def _part(self, equations: str) -> np.ndarray:
+        """Which of the equations are meant."""
+        levels = np.arange(self.seen.shape[1]) >= len(self.transformed)
+        return {"both": levels | True, "difference": ~levels, "levels": levels}[equations]
+
+    def _standard(self, grid: Array, equations: str) -> Array:
+        """Transformed like a regressor, and zero where that takes a missing value."""
+        lacking = self.xp.abs(self.operator) @ (1.0 * (grid != grid))[..., None]
+        return self.of(grid[..., None]) * (lacking == 0) * self._part(equations)[:, None]
+
+    def _by_date(
+        self, name: str, grid: Array, equations: str, group: Group, reach: int
+    ) -> Instruments:
+        """The grid's value at each equation's date. Before `reach` there is none."""
+        dates, part = np.append(self.transformed, self.in_levels), self._part(equations)
+        values = (_known(grid)[:, dates] * self.seen * part)[..., None]
+        if group.collapse:
+            return Instruments([name], group.title, equations == "levels", values)
+        own = np.flatnonzero(part & (dates >= reach))
+        names = [f"{name}@{self.spec.labels[date]}" for date in dates[own]]
+        return Instruments(
+            names, group.title, equations == "levels", values * np.eye(len(dates))[:, own]
+        )
+
+    def instruments(self) -> Iterator[Instruments]:
+        spec, listed = self.spec, {group.column for group in self.spec.groups}
+        for term, grid in zip(spec.terms, self.own, strict=True):
+            if term[0] not in listed:
+                yield Instruments(
+                    [label(*term)], EXOGENOUS, False, self._standard(grid, spec.exogenous_in)
+                )
+        # In a system, the transformed moments of a time effect repeat those in levels.
+        part = self._part("levels" if spec.system else "both")[:, None]
+        effects = self.of(self.regressors[..., len(self.own) :]) * part
+        yield Instruments(list(spec.effects), EFFECTS, False, effects)
+        for group in spec.groups:
+            yield from self._of_group(group)
+
+    def _of_group(self, group: Group) -> Iterator[Instruments]:
+        grid, latest = self.grids[group.column], len(self.spec.labels) - 1
+        lags = range(group.first, (latest if group.last is None else min(group.last, latest)) + 1)
+        if group.style == "standard":
+            suffix = "" if group.equations == "both" else f" in {group.equations}"
+            for lag in lags:
+                values = self._standard(lagged(grid, lag), group.equations)
+                yield Instruments(
+                    [f"standard {label(group.column, lag)}{suffix}"], group.title, False, values
+                )
+            return
+        if group.equations != "levels":
+            for lag in lags:
+                yield self._by_date(
+                    label(group.column, lag), lagged(grid, lag), "difference", group, lag
+                )
+        if self.spec.system and group.equations != "difference":
+            # Given the others, one change is all that the levels can add.
+            for lag in lags if group.equations == "levels" else [group.first - 1]:
+                change, name = (
+                    lagged(grid - lagged(grid, 1), lag),
+                    f"change of {label(group.column, lag)}",
+                )
+                yield self._by_date(name, change, "levels", group, lag + 1)
+
+
+class Products(NamedTuple):
+    zy: Array  # (units, l)
+    zx: Array  # (units, l, k)
+    gram: Array  # Σ Zᵢ'HᵢZᵢ, where H is the covariance of the equations' errors under white noise
+    units: Array  # (l,): how many have each instrument
+
+    def of(self, kept: np.ndarray) -> "Products":
+        return Products(
+            self.zy[:, kept], self.zx[:, kept], self.gram[kept][:, kept], self.units[kept]
+        )
+
+
+def products(equations: Equations) -> Products:
+    xp = equations.xp
+    z = xp.concatenate([block.values for block in equations.instruments()], axis=-1)
+    loaded = (equations.operator.swapaxes(1, 2) @ z).reshape(-1, z.shape[2])
+    zy, zx = (
+        z.swapaxes(1, 2) @ equations.of(v)
+        for v in (equations.outcome[..., None], equations.regressors)
     )
-    if not seen[:, : len(differenced)].any():
-        raise InputError(
-            f"There are too few periods: with {deepest} lags a unit needs {deepest + 2} complete "
-            f"ones in a row, and none of the units has that in these {total}. Use fewer lags."
-        )
-
-    def equations(in_changes: np.ndarray | float, in_levels: np.ndarray | float) -> np.ndarray:
-        parts = (np.broadcast_to(part, complete.shape) for part in (in_changes, in_levels))
-        both = np.hstack(
-            [part[:, at] for part, at in zip(parts, (differenced, undifferenced), strict=True)]
-        )
-        return np.asarray(np.where(seen, np.nan_to_num(both), 0))
-
-    x = {_label(*term): equations(_change(v), v) for term, v in zip(terms, levels[1:], strict=True)}
-    z = {_label(name, lag): x[_label(name, lag)] for name, lag in terms if name not in instrumented}
-    dates = np.eye(total)
-    observed = [
-        t for t in range(total) if (complete[:, t] if system else _ends_change(complete, t)).any()
-    ]
-    effects = {"const": np.ones(total)} if system else {}
-    if time_effects:
-        effects |= {f"period_{labels[t]}": dates[t] for t in observed[system:]}
-    for name, effect in effects.items():
-        x[name] = equations(_change(effect[None]), effect)
-        # In a system, the differenced moments of a time effect repeat those in levels.
-        z[name] = equations(0, effect) if system else x[name]
-
-    spans = {
-        name: range(first, min(last or total, total - 1) + 1)
-        for name, (first, last) in instrumented.items()
-    }
-    most = sum(len(span) + 1 for span in spans.values()) * (1 if collapse else total)
-    require_memory(
-        8.0 * seen.size * most, "The instruments", "Limit their lags, or use collapse=True."
-    )
-    for name, span in spans.items():
-        sources = [(_label(name, lag), _lag(grids[name], lag), True) for lag in span]
-        if system:
-            lag = span.start - 1
-            sources.append(
-                (f"change of {_label(name, lag)}", _lag(_change(grids[name]), lag), False)
-            )
-        for label, source, in_changes in sources:
-            for suffix, mask in (
-                [("", 1)] if collapse else zip((f"@{t}" for t in labels), dates, strict=True)
-            ):
-                column = equations(source * mask, 0) if in_changes else equations(0, source * mask)
-                if column.any():
-                    z[label + suffix] = column
-
-    if constant := [name for name, column in x.items() if not column.any()]:
-        raise InputError(
-            f"{constant[0]!r} does not change over time, so differencing removes it. Drop it."
-        )
-    used = seen.any(axis=1)
-    stacked = [
-        np.stack([column[used] for column in columns.values()], axis=-1) for columns in (x, z)
-    ]
-    shocks = np.vstack([dates[differenced] - dates[differenced - 1], dates[undifferenced]])
-    outcome = equations(_change(levels[0]), levels[0])[used]
-    return Design(outcome, stacked[0], stacked[1], list(x), list(z), len(differenced), shocks)
-
-
-def _ends_change(complete: np.ndarray, t: int) -> np.ndarray:
-    return np.asarray(complete[:, t] & complete[:, t - 1] & (t > 0))
+    return Products(zy[..., 0], zx, loaded.T @ loaded, (z != 0).any(axis=1).sum(axis=0))

@@ -63,8 +63,14 @@ def _of(value: object, orders: int) -> Hashable:
         return tuple((key, _of(item, orders)) for key, item in value.items())
     if isinstance(value, int | float | complex) or hasattr(value, "__array__"):
         return _of_array(value)  # type: ignore[arg-type]
-    known = not callable(value) or _belongs_to_jax(value)
-    return value if known and isinstance(value, Hashable) else object()
+    if callable(value) and not _belongs_to_jax(value):
+        return object()
+    try:
+        hash(value)
+    except TypeError:
+        return object()
+    # A wrapped function is no callable, and is equal to another that may since have changed.
+    return object() if hasattr(value, "call_wrapped") else value
 
 
 def _belongs_to_jax(function: object) -> bool:

@@ -12,7 +12,7 @@ from gmmjax.moments.graph import needed_ops
 from gmmjax.moments.tracing import Traced
 
 # Replays go side by side while their largest value stays within this many numbers.
-_BATCH_NUMBERS, _LARGEST_BATCH = 1 << 16, 64
+BATCH_NUMBERS, _LARGEST_BATCH = 1 << 16, 64
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Replay:
             return found[0] if found.ndim == 2 else found
 
         widest = max((graph.size(var) for op in ops for var in op.outputs), default=1)
-        most = min(power_of_two(_BATCH_NUMBERS / widest), _LARGEST_BATCH)
+        most = min(power_of_two(BATCH_NUMBERS / widest), _LARGEST_BATCH)
         # A batch that divides the draws spares compiling a second copy for the rest.
         batch = max(size for size in range(1, most + 1) if len(keys) % size == 0)
         return jax.lax.map(jax.checkpoint(one), keys, batch_size=batch)

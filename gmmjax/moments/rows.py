@@ -124,7 +124,7 @@ def pad(array: Array, rows: int, *, copies: bool, axis: int = 0) -> Array:
     return xp.concatenate([array, more], axis)
 
 
-def _dense_codes(keys: Sequence[Array]) -> Array:
+def dense_codes(keys: Sequence[Array]) -> Array:
     """Number the distinct combinations of the keys from zero, with shapes that JAX can compile."""
     xp = array_module(*keys)
     order = xp.lexsort(tuple(keys))
@@ -136,5 +136,5 @@ def _dense_codes(keys: Sequence[Array]) -> Array:
 
 def cluster_codes(labels: Sequence[Array], coded: bool) -> tuple[Array, ...]:
     """Codes below n for each way of clustering and, for two ways, for their intersection."""
-    codes = [where(c < 0, 0, c) if coded else _dense_codes([c]) for c in labels]
-    return (*codes, _dense_codes(codes)) if len(codes) == 2 else tuple(codes)
+    codes = [where(c < 0, 0, c) if coded else dense_codes([c]) for c in labels]
+    return (*codes, dense_codes(codes)) if len(codes) == 2 else tuple(codes)

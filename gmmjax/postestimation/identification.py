@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, safe_divide
 from gmmjax.base.linalg import whiten
 from gmmjax.calls.call import Call
@@ -67,6 +68,7 @@ class Identification(Tabulated):
         return str(self.summary())
 
 
+@full_precision()
 def identification(
     model: GMM, data: Tree, fit: Fit, *, args: tuple[Tree, ...] = ()
 ) -> Identification:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 import numpy as np
 
+from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, filled, under_transformation
 from gmmjax.base.errors import InputError
 from gmmjax.base.linalg import as_diagonal, diagonal, whiten
@@ -73,6 +74,7 @@ class Influence(Tabulated):
         return str(self.summary(5))
 
 
+@full_precision()
 def influence(model: GMM, data: Tree, fit: Fit, *, args: tuple[Tree, ...] = ()) -> Influence:
     """∂θ̂/∂cᵢ: the derivative of the whole estimator in the count of each row or one-way cluster.
 

@@ -7,6 +7,7 @@ from functools import partial
 import jax.numpy as jnp
 import numpy as np
 
+from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Mask, Tree, epsilon, is_traced, magnitude, void_unless
 from gmmjax.base.errors import InputError
 from gmmjax.base.linalg import diagonal, gram, precise_basis, sandwich, times
@@ -28,6 +29,7 @@ _CAUSES = (
 )
 
 
+@full_precision()
 def open_fit(
     model: Model, data: Tree, fit: Fit, args: Sequence[Tree], what: str, also: Sequence[str] = ()
 ) -> Call:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, array_module, is_traced, void_unless
 from gmmjax.base.compilation import as_jax
 from gmmjax.base.errors import EstimationError, InputError, listing
@@ -95,6 +96,7 @@ def _result(statistic: Array, count: int, name: str, fit: Fit) -> Test:
     return as_jax(as_f(statistic / factor, count, name, fit.df))
 
 
+@full_precision()
 def _test(
     model: GMM,
     data: Tree,
@@ -124,6 +126,7 @@ def _test(
     return _result(result.statistic, count, name, fit)
 
 
+@full_precision()
 def c_test(
     model: GMM,
     data: Tree,

@@ -6,6 +6,7 @@ from functools import partial
 import jax.numpy as jnp
 import numpy as np
 
+from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import (
     Array,
     Tree,
@@ -39,6 +40,7 @@ _SUPPORT = Support(
 )
 
 
+@full_precision()
 def stability_test(
     model: GMM, data: Tree, fit: Fit, *, trim: float = 0.15, args: tuple[Tree, ...] = ()
 ) -> StabilityTest:

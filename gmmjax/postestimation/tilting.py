@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, is_traced
 from gmmjax.base.compilation import as_jax
 from gmmjax.base.errors import InputError
@@ -42,6 +43,7 @@ class Tilting(Tabulated):
         return str(self.summary()) if single else f"Tilting({self.lr_test!r}; {self.lm_test!r})"
 
 
+@full_precision()
 def tilting(model: GMM, data: Tree, fit: Fit, *, args: tuple[Tree, ...] = ()) -> Tilting:
     """For EL and ET: the probabilities pᵢ ∝ -ρ'(λ'gᵢ) under which the moments hold, and two tests.
 

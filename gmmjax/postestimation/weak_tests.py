@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, is_traced
 from gmmjax.base.compilation import as_jax
 from gmmjax.base.errors import InputError
@@ -63,6 +64,7 @@ def clr_test(model: GMM, data: Tree, theta: Tree, *, args: tuple[Tree, ...] = ()
     return _test("clr", model, data, theta, args)
 
 
+@full_precision()
 def _test(test: str, model: GMM, data: Tree, theta: Tree, args: Sequence[Tree]) -> Test:
     require_support(model, TESTS[test])
     call = open_call(model, data, theta, args)

@@ -6,6 +6,7 @@ from concurrent.futures import Executor
 import jax
 import numpy as np
 
+from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Tree
 from gmmjax.base.errors import InputError, require_flag
 from gmmjax.base.status import Status
@@ -27,7 +28,7 @@ from gmmjax.replication.draws import (
 from gmmjax.replication.resampling import chosen_resampling, expected_moments, require_scheme
 from gmmjax.replication.results import as_matrix, fields_of
 from gmmjax.replication.schemes import Clusters, Multiplier, Parametric, Rows, Scheme
-from gmmjax.replication.studies import simulation_job
+from gmmjax.replication.simulation import simulation_job
 from gmmjax.report.storage import PathLike
 from gmmjax.results.fit import Fit
 from gmmjax.runner.checkpoint import stable_key
@@ -40,6 +41,7 @@ from gmmjax.runner.job import (
 )
 
 
+@full_precision()
 def bootstrap(
     model: GMM,
     data: Tree,

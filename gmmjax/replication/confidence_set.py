@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, all_finite, void_unless
 from gmmjax.base.errors import InputError, require_choice, require_level, unknown_name
 from gmmjax.base.memory import require_memory
@@ -19,6 +20,7 @@ from gmmjax.calls.options import Model, require_support
 from gmmjax.calls.pipeline import Pipeline
 from gmmjax.calls.preparation import prepared_for
 from gmmjax.covariance.cosine import EWC
+from gmmjax.estimators.pace import Pace
 from gmmjax.estimators.search import search
 from gmmjax.inference.distributions import chi2_tail, f_tail, hotelling
 from gmmjax.inference.weak import TESTS, degrees_of_freedom, robust_test
@@ -64,13 +66,13 @@ class _Testing(Fitting):
     axes: tuple[int, ...]
 
     def __call__(
-        self, pipeline: Pipeline, passes: Passes, hurry: Array | bool
+        self, pipeline: Pipeline, passes: Passes, pace: Pace | None
     ) -> tuple[Arrays, None]:
         plan, theta = pipeline.plan, passes.theta
         status, bandwidth = first_status(), None
         if others := tuple(i for i in plan.free if i not in self.axes):
             profile = replace(plan, free=others, method="cue")
-            found = search(profile, passes.under(profile.formula), hurry)
+            found = search(profile, passes.under(profile.formula), pace)
             theta, status, bandwidth = profile.embed(found.x, theta), found.status, found.bandwidth
         tested = tuple(map(plan.free.index, self.axes))
         outcome, mean = robust_test(
@@ -95,6 +97,7 @@ class _Testing(Fitting):
         return {"statistic": fit.criterion, "pvalue": pvalue, "status": fit.status}
 
 
+@full_precision()
 def confidence_set(
     model: GMM,
     data: Tree,

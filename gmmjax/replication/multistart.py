@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
+from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.errors import InputError
 from gmmjax.base.status import Status
@@ -14,6 +15,7 @@ from gmmjax.calls.options import Model
 from gmmjax.calls.pipeline import Pipeline
 from gmmjax.calls.preparation import prepared_for, require_identified
 from gmmjax.diagnosis.bad_input import explain_data
+from gmmjax.estimators.pace import Pace
 from gmmjax.inputs.parameters import as_parameters, flat
 from gmmjax.model.gmm import GMM
 from gmmjax.moments.tracing import Signature
@@ -100,10 +102,8 @@ class _Starts(Source):
 
 @dataclass(frozen=True)
 class _Ranking(Fitting):
-    def __call__(
-        self, pipeline: Pipeline, passes: Passes, hurry: Array | bool
-    ) -> tuple[Arrays, Fit]:
-        fit, found = pipeline(passes, hurry)
+    def __call__(self, pipeline: Pipeline, passes: Passes, pace: Pace | None) -> tuple[Arrays, Fit]:
+        fit, found = pipeline(passes, pace)
         two_step = pipeline.plan.method == "two-step" and fit.j_test.df > 0
         return self.kept(fit) | {
             "criterion": found.first_criterion if two_step else found.objective
@@ -113,6 +113,7 @@ class _Ranking(Fitting):
         return super().blank(pipeline) | {"criterion": pipeline.blank().criterion}
 
 
+@full_precision()
 def multistart(
     model: GMM,
     data: Tree,

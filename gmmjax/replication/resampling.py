@@ -197,14 +197,18 @@ def _clusters(call: Call, key: Hashable, present: np.ndarray, *, multiplier: boo
     return Resampling(sampler, units, text, leaf=leaf)
 
 
+def mean_at(call: Call) -> Array:
+    select = call.plan.select
+    return call.drive("mean", lambda passes: passes.run(linearize, select(passes.theta)).mean)
+
+
 def expected_moments(call: Call, sampler: Sampler) -> Array:
     """ḡ(θ̂) as the scheme expects it, which recentring subtracts (Hall and Horowitz 1996)."""
     plan, program = call.plan, call.plan.program
     counts = sampler.expected_counts().astype(call.theta.dtype)
     sample = call.sample._replace(draw=Draw(counts, resampled=False))
     if program.noise is None:
-        at_estimate = call._replace(sample=sample)
-        return at_estimate.drive("mean", lambda on: on.run(linearize, plan.select(on.theta)).mean)
+        return mean_at(call._replace(sample=sample))
 
     def over_shocks(sample: Sample, theta: Array) -> Array:
         def mean(index: Array) -> Array:

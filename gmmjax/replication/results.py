@@ -181,7 +181,7 @@ class Replications(Tabulated):
         if not len(pvalues):
             why = "S is singular" if self.j_test.df else "the model is exactly identified"
             return [("J test", f"not available: {why}")]
-        rate, error = _with_error(np.mean(pvalues < 1 - level), pvalues < 1 - level)
+        rate, error = with_error(np.mean(pvalues < 1 - level), pvalues < 1 - level)
         return [
             ("J test", f"rejection rate {rate} {error} at the {percent(round(1 - level, 9))} level")
         ]
@@ -200,7 +200,7 @@ class Replications(Tabulated):
         ]
 
 
-def _with_error(value: Number, influence: Array) -> tuple[str, str]:
+def with_error(value: Number, influence: Array) -> tuple[str, str]:
     """A figure and its simulation error, from each replication's influence on it."""
     error = np.std(influence, ddof=1) / len(influence) ** 0.5
     top, below = beside_error([value, error], error, digits=2)
@@ -217,16 +217,16 @@ def _study_cells(
         # The median's error is half the distance between the quantiles one binomial sd around it.
         low, median, high = np.quantile(gaps, 0.5 + np.array([-0.5, 0, 0.5]) / count**0.5)
         shown, below = beside_error([median, (high - low) / 2], (high - low) / 2, digits=2)
-        centre = [_with_error(gaps.mean(), gaps), (shown, f"({below})")]
-        calibration = _with_error(ratio, errors / sd - ratio * squares / (2 * sd**2))
+        centre = [with_error(gaps.mean(), gaps), (shown, f"({below})")]
+        calibration = with_error(ratio, errors / sd - ratio * squares / (2 * sd**2))
         if truth is None:
-            return [*centre, _with_error(sd, squares / (2 * sd)), calibration]
+            return [*centre, with_error(sd, squares / (2 * sd)), calibration]
         rmse, covered = np.mean(gaps**2) ** 0.5, np.abs(gaps) <= critical * errors
-        accuracy = _with_error(rmse, gaps**2 / (2 * rmse))
+        accuracy = with_error(rmse, gaps**2 / (2 * rmse))
         return [
             (number(truth), ""),
             *centre,
             accuracy,
             calibration,
-            _with_error(covered.mean(), covered),
+            with_error(covered.mean(), covered),
         ]

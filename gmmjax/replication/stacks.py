@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
+from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, is_traced
 from gmmjax.base.errors import InputError
 from gmmjax.calls.call import (
@@ -48,6 +49,7 @@ class _Stacked(Source):
         return drawing
 
 
+@full_precision()
 def fit_many(
     model: GMM,
     datasets: Tree,

@@ -1,117 +1,25 @@
-"""Fit data sets that are simulated on the device."""
+"""Monte Carlo studies."""
 
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import dataclass
-from typing import ClassVar
 
-import jax
-import numpy as np
-
-from gmmjax.base.arrays import Array, Tree, is_traced
-from gmmjax.base.errors import require_function
-from gmmjax.calls.call import (
-    flatten_args,
-    open_call,
-)
-from gmmjax.calls.options import Model, require_model
-from gmmjax.calls.preparation import require_identified
-from gmmjax.inputs.parameters import Layout, flatten_start
+from gmmjax.base.ambient import full_precision
+from gmmjax.base.arrays import Tree
+from gmmjax.base.errors import InputError
 from gmmjax.model.gmm import GMM
-from gmmjax.moments.forms import Simulated
-from gmmjax.moments.recording import Recording
+from gmmjax.replication.nested_result import NestedStudy
+from gmmjax.replication.nesting import bootstrapping
 from gmmjax.replication.results import Replications, fields_of
+from gmmjax.replication.schemes import Scheme
+from gmmjax.replication.simulation import simulation_job
 from gmmjax.report.storage import PathLike
-from gmmjax.runner.chunks import Settings, require_size, run
+from gmmjax.runner.chunks import Settings, run
 from gmmjax.runner.job import (
-    Drawing,
-    Job,
-    Replicate,
-    Source,
     Statistic,
-    call_users,
-    checked_statistic,
-    fresh_shocks,
-    key_of,
-    seed_key,
 )
 
 
-@dataclass(frozen=True)
-class Simulation(Source):
-    simulate: Callable[..., Tree]
-    layout: Layout
-    structures: tuple[jax.tree_util.PyTreeDef, ...]  # of args and of simulate_args
-    is_users: ClassVar[bool] = True
-
-    def opened(self, model: Model, shared: Tree) -> Drawing:
-        found: list[Tree] = []
-
-        def random_leaves(seed: Array, index: Array, leaves: Tree) -> list[Array]:
-            simulate_args = jax.tree.unflatten(self.structures[1], leaves)
-            data = call_users(self.simulate, "simulate", key_of(seed, index), *simulate_args)
-            found.extend(jax.tree.flatten(data))
-            return list(filter(is_traced, found[0]))
-
-        recorded = Recording.of(random_leaves, shared[0], np.int32(0), shared[3])
-        if not any(recorded.depends_on(slice(2))) and not isinstance(model.moments, Simulated):
-            warnings.warn(
-                "simulate does not use its key, so every replication gets the same data. Draw with "
-                "jax.random: NumPy's generators run only once, when the function is traced.",
-                stacklevel=1,
-            )
-        # Columns that are constants stay as they are: they may be text.
-        constants = {i: leaf for i, leaf in enumerate(found[0]) if not is_traced(leaf)}
-        structure = found[1]
-
-        def drawing(shared: Tree, index: Array, item: Tree) -> Replicate:
-            seed, theta, args, simulate_args = shared
-            drawn = iter(recorded(seed, index, simulate_args))
-            leaves = (
-                constants[i] if i in constants else next(drawn) for i in range(structure.num_leaves)
-            )
-            data, args = (
-                jax.tree.unflatten(structure, leaves),
-                jax.tree.unflatten(self.structures[0], args),
-            )
-            call = open_call(model, data, self.layout.unravel(theta), args)
-            require_identified(call.prepared)
-            sample = call.sample._replace(key=fresh_shocks(seed, call.sample.key, index))
-            return Replicate(call.prepared, sample, call.theta, data)
-
-        return drawing
-
-
-def simulation_job(
-    model: GMM,
-    simulate: Callable[..., Tree],
-    start: Tree,
-    reps: int,
-    seed: int,
-    args: Sequence[Tree],
-    simulate_args: Sequence[Tree],
-    statistic: Statistic | None,
-) -> Job:
-    require_model(model)
-    require_function("simulate", simulate, "simulate(key)")
-    layout, theta = flatten_start(start)
-    require_size("reps", reps, layout.size)
-    leaves, structures = zip(
-        flatten_args(args), flatten_args(simulate_args, "simulate_args"), strict=True
-    )
-    shared = (seed_key(seed), theta, *leaves)
-    return Job(
-        model,
-        Simulation(simulate, layout, structures),
-        int(reps),
-        shared,
-        statistic=checked_statistic(statistic),
-        options={"call": "monte_carlo", "seed": int(seed)},
-        inputs=shared[1:],
-    )
-
-
+@full_precision()
 def monte_carlo(
     model: GMM,
     simulate: Callable[..., Tree],
@@ -122,6 +30,8 @@ def monte_carlo(
     simulate_args: tuple[Tree, ...] = (),
     args: tuple[Tree, ...] = (),
     statistic: Statistic | None = None,
+    bootstrap_draws: int | None = None,
+    scheme: Scheme | None = None,
     progress: bool = True,
     chunk_size: int | None = None,
     checkpoint: PathLike | None = None,
@@ -138,6 +48,10 @@ def monte_carlo(
         Traced values, so new ones compile nothing. Pass a shape by ``functools.partial``.
     statistic
         ``statistic(fit, data)``, in pure JAX: any pytree, kept for each fit in ``.statistics``.
+    bootstrap_draws, scheme
+        Bootstrap every replication with this many draws, by a scheme as in `bootstrap`. The result
+        is then a `NestedStudy`. With one draw, t* and θ* - θ̂ are pooled over the replications
+        (Giacomini, Politis and White 2013), which costs two fits for each.
     progress
         Show a bar, if the output is a terminal or a notebook.
     chunk_size
@@ -157,6 +71,12 @@ def monte_carlo(
     2.0
     """
     job = simulation_job(model, simulate, start, reps, seed, args, simulate_args, statistic)
-    return Replications(
-        **fields_of(*run(job, Settings(progress, chunk_size, checkpoint, executor)))
-    )
+    settings = Settings(progress, chunk_size, checkpoint, executor)
+    if bootstrap_draws is None:
+        if scheme is not None:
+            raise InputError(
+                "scheme is for a bootstrap of each replication. Give bootstrap_draws too."
+            )
+        return Replications(**fields_of(*run(job, settings)))
+    job, description, notes = bootstrapping(job, bootstrap_draws, scheme)
+    return NestedStudy.of(*run(job, settings), int(bootstrap_draws), description, notes)

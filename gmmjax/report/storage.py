@@ -1,9 +1,11 @@
 """The saved format: a ZIP of NumPy arrays with a JSON header. docs/saved-format.md specifies it."""
 
+import contextlib
 import dataclasses
 import json
 import math
 import os
+import time
 import uuid
 import zipfile
 import zlib
@@ -22,6 +24,7 @@ from gmmjax.inputs.modules import estimated_part
 from gmmjax.inputs.parameters import path_name
 
 FORMAT, VERSION = "gmmjax", 2
+_WAITS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)  # seconds
 PathLike = str | os.PathLike[str]
 _Class = TypeVar("_Class", bound=type)
 
@@ -112,6 +115,15 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
         return layout.read_array(member, allow_pickle=False)
 
 
+def _rename(draft: Path, path: Path) -> None:
+    """On Windows a virus scanner or a backup may hold the file for a moment."""
+    for wait in _WAITS:
+        with contextlib.suppress(PermissionError):
+            return os.replace(draft, path)
+        time.sleep(wait)
+    os.replace(draft, path)
+
+
 def write(path: PathLike, content: Tree, run: dict[str, object] | None = None) -> None:
     """Replace the file atomically: whatever happens, it is the old one or the new one, whole."""
     arrays: dict[str, Tree] = {}
@@ -129,7 +141,7 @@ def write(path: PathLike, content: Tree, run: dict[str, object] | None = None) -
             np.savez(file, **arrays)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, path)
+        _rename(draft, path)
     except OSError as error:
         raise GMMError(
             f"Could not write {path}: {error.strerror or error}. What was stored before is "

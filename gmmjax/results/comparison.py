@@ -56,4 +56,7 @@ def _describe(fit: Fit) -> str:
     bound = "; ON A BOUND, where these errors do not hold" if flat(fit.on_bound).any() else ""
     noted = "; SEE THE NOTES in its summary" if about.notes else ""
     scaled = " with a small-sample factor" if about.small_sample else ""
-    return f"{about.title}; S: {about.cov}; {about.vcov} errors{scaled}{bound}{noted}"
+    return (
+        f"{about.title}; S: {dict(about.sample).get('Covariance S', about.cov)}; {about.vcov} "
+        f"errors{scaled}{bound}{noted}"
+    )

@@ -63,7 +63,7 @@ class Conventions:
     noise: str = "factor"  # how S allows for simulations: a key of _NOISE
     cosine: bool = False  # whether the laws are those of EWC
     # These may follow from the data, so they do not tell one model's fits from another's.
-    sample: tuple[tuple[str, str], ...] = field(default=(), compare=False)  # in place of n and l
+    sample: tuple[tuple[str, str], ...] = field(default=(), compare=False)  # facts, by label
     notes: tuple[str, ...] = field(default=(), compare=False)
 
     @property
@@ -103,4 +103,4 @@ class Conventions:
             facts.append(("Obs. weights", f"{self.obs_weights}, scaled to mean 1"))
         if self.fixed:
             facts.append(("Held fixed", ", ".join(self.fixed)))
-        return facts
+        return [(label, dict(self.sample).get(label, value)) for label, value in facts]

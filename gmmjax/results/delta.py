@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import (
     Array,
     Tree,
@@ -18,7 +19,7 @@ from gmmjax.base.arrays import (
     squared_norm,
     void_unless,
 )
-from gmmjax.base.compilation import as_jax, full_precision, run_once
+from gmmjax.base.compilation import as_jax, run_once
 from gmmjax.base.errors import InputError, require_function, unknown_name
 from gmmjax.base.linalg import redundant_rows, sandwich, whiten
 from gmmjax.inference.distributions import hotelling

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
+from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, array_module, is_traced
-from gmmjax.base.compilation import as_jax, full_precision
+from gmmjax.base.compilation import as_jax
 from gmmjax.base.errors import EstimationError, InputError, listing
 from gmmjax.base.linalg import (
     eigen,
@@ -208,7 +209,8 @@ class Fit(Estimates):
         for row in rows:
             row[2:] = ["fixed", "", "", "", ""] if row[0] in about.fixed else row[2:]
         ending = f"{'converged' if self.converged else 'failed'} after {int(self.steps)} steps"
-        facts = [*self._sample_facts(), ("J test", self._j_fact()), *about.facts()]
+        j_label = "Hansen J test" if "Instruments" in dict(about.sample) else "J test"
+        facts = [*self._sample_facts(), (j_label, self._j_fact()), *about.facts()]
         if self.bandwidth is not None and about.cov.count("bandwidth,"):
             facts.append(("Bandwidth", f"{number(self.bandwidth)} for S at the estimate"))
         if about.cosine and self.df is not None:
@@ -230,8 +232,8 @@ class Fit(Estimates):
 
     def _sample_facts(self) -> list[tuple[str, str]]:
         about = self.conventions
-        if about.sample:
-            return list(about.sample)
+        if "Observations" in dict(about.sample):
+            return [fact for fact in about.sample if fact[0] not in dict(about.facts())]
         free = len(about.names) - len(about.fixed)
         counts = f"{len(about.moment_names)}, for {free} parameter{'s' * (free > 1)}"
         if about.rows is None:

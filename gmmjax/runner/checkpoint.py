@@ -13,8 +13,9 @@ from gmmjax.base.arrays import Tree, is_key
 from gmmjax.base.errors import InputError
 from gmmjax.covariance.hac import HAC
 from gmmjax.report import storage
+from gmmjax.runner.fused import Leaves
 from gmmjax.runner.job import Arrays
-from gmmjax.runner.machine import Leaves, Machine
+from gmmjax.runner.machine import Machine
 from gmmjax.runner.refits import agree_with_refits
 
 # The whole file is rewritten, so wait this many times as long as the last write took.
@@ -77,7 +78,7 @@ class Checkpoint:
             raise self._foreign("it keeps another statistic")
         self.stored = len(leaves[0])
         count = min(self.stored, len(results[0]))
-        kept: Arrays = self.machine.traced.arrays_of([leaf[:count] for leaf in leaves])
+        kept: Arrays = self.machine.arrays_of([leaf[:count] for leaf in leaves])
         if not agree_with_refits(self.machine, kept):
             # A file without stable keys is from before the corrections.
             if "cov key" not in run and (rule := self._corrected_rule()):
@@ -145,6 +146,6 @@ class Checkpoint:
     def update(self, results: Leaves, count: int, *, force: bool = False) -> None:
         began = time.monotonic()
         if count > self.stored and (force or began >= self.due):
-            arrays = self.machine.traced.arrays_of([leaf[:count] for leaf in results])
+            arrays = self.machine.arrays_of([leaf[:count] for leaf in results])
             storage.write(self.path, arrays, self.run)
             self.stored, self.due = count, time.monotonic() + _REST * (time.monotonic() - began)

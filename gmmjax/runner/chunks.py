@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Tree, is_traced
 from gmmjax.base.errors import InputError, require_count
 from gmmjax.base.memory import require_memory
@@ -16,8 +17,9 @@ from gmmjax.passes.lanes import size_in_bytes
 from gmmjax.report.progress import progress_bar
 from gmmjax.report.storage import PathLike
 from gmmjax.runner.checkpoint import Checkpoint
+from gmmjax.runner.fused import Leaves
 from gmmjax.runner.job import Job, Record
-from gmmjax.runner.machine import Leaves, Machine
+from gmmjax.runner.nested import machine_for
 from gmmjax.runner.schedule import LIVE_COPIES
 from gmmjax.runner.workers import Threads, dispatcher
 
@@ -40,6 +42,7 @@ def require_size(what: str, count: int, parameters: int) -> None:
         raise InputError(f"{what}={count:,} is over the limit of {MAX_REPLICATIONS:,}. {_SPLIT}")
 
 
+@full_precision()
 def run(job: Job, settings: Settings) -> tuple[Record, int]:
     """Every replication's record, stacked, and how many were read from the checkpoint."""
     if settings.chunk_size is not None:
@@ -48,10 +51,10 @@ def run(job: Job, settings: Settings) -> tuple[Record, int]:
         raise InputError(
             "Many fits are run from the host. Under jit or grad, use jax.vmap(model.fit)."
         )
-    machine = Machine(job, settings.chunk_size)
+    machine = machine_for(job, settings.chunk_size)
     traced = machine.traced
     require_memory(
-        job.size * size_in_bytes(traced.blank), f"The results of {job.size:,} replications", _SPLIT
+        job.size * size_in_bytes(machine.blank), f"The results of {job.size:,} replications", _SPLIT
     )
     if settings.executor is None and machine.devices[0].platform == "cpu":
         require_memory(
@@ -59,9 +62,9 @@ def run(job: Job, settings: Settings) -> tuple[Record, int]:
         )
 
     results = [
-        np.empty((job.size, *leaf.shape), leaf.dtype) for leaf in jax.tree.leaves(traced.blank)
+        np.empty((job.size, *leaf.shape), leaf.dtype) for leaf in jax.tree.leaves(machine.blank)
     ]
-    record = Record(traced.arrays_of(results), traced.pipeline.layout, traced.pipeline.conventions)
+    record = Record(machine.arrays_of(results), traced.pipeline.layout, traced.pipeline.conventions)
     checkpoint = None if settings.checkpoint is None else Checkpoint(settings.checkpoint, machine)
     done = resumed = checkpoint.restore(results) if checkpoint else 0
     failures = np.count_nonzero(record.arrays["status"][:done])
@@ -92,7 +95,7 @@ def run(job: Job, settings: Settings) -> tuple[Record, int]:
 
 
 def _chunks(job: Job, pool: Threads, first: int) -> Iterator[Leaves]:
-    pending: deque[tuple[Future[Leaves | None], Tree]] = deque()
+    pending: deque[tuple[Future[Tree], Tree]] = deque()
     total = job.size - first
     try:
         while pending or first < job.size:
@@ -102,13 +105,12 @@ def _chunks(job: Job, pool: Threads, first: int) -> Iterator[Leaves]:
                 chunk = np.arange(span.start, span.stop), items
                 pending.append((pool.submit(*chunk), chunk))
                 first = span.stop
-            future, chunk = pending[0]
-            leaves = future.result()
-            if leaves is None:
-                leaves = pool.submit(*chunk, again=True).result()
-            assert leaves is not None
-            pending.popleft()
-            yield leaves
+            for leaves in pool.gather([future for future, _ in pending]):
+                chunk = pending.popleft()[1]
+                if leaves is None:
+                    (leaves,) = pool.gather([pool.submit(*chunk, again=True)])
+                assert leaves is not None
+                yield leaves
     finally:
         for future, _ in pending:
             future.cancel()

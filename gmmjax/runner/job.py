@@ -13,8 +13,10 @@ from gmmjax.base.errors import InputError, require_count, require_function, unkn
 from gmmjax.calls.options import Model
 from gmmjax.calls.pipeline import Pipeline
 from gmmjax.calls.preparation import Prepared, raw_key
+from gmmjax.estimators.pace import Pace
 from gmmjax.inputs.parameters import Layout
 from gmmjax.inputs.sample import Sample
+from gmmjax.inputs.table import Table
 from gmmjax.moments.tracing import explain_tracer_error
 from gmmjax.passes.protocol import Passes
 from gmmjax.results.conventions import Conventions
@@ -37,6 +39,7 @@ class Replicate(NamedTuple):
     sample: Sample
     theta: Array
     data: Tree = None  # what a statistic is given
+    table: Table | None = None
 
 
 Drawing = Callable[[Tree, Array, Tree], Replicate]  # from what is shared, an index and its item
@@ -57,9 +60,9 @@ class Fitting:
     """What is done with each replication: algebra, for either driver. Equal ones share code."""
 
     def __call__(
-        self, pipeline: Pipeline, passes: Passes, hurry: Array | bool
+        self, pipeline: Pipeline, passes: Passes, pace: Pace | None
     ) -> tuple[Arrays, Fit | None]:
-        fit, _ = pipeline(passes, hurry)
+        fit, _ = pipeline(passes, pace)
         return self.kept(fit), fit
 
     def blank(self, pipeline: Pipeline) -> Arrays:
@@ -78,6 +81,22 @@ class Fitting:
         }
 
 
+class Nesting:
+    """More fits inside each replication, of which it keeps a few figures. It pickles."""
+
+    draws: int
+
+    def opened(
+        self, model: Model, replicate: Replicate, shared: Tree, index: Array
+    ) -> tuple[Source, Tree]:
+        """For a traced replicate at its estimate: the source of its draws, and what they share."""
+        raise NotImplementedError
+
+    def kept(self, fit: Arrays, draws: Arrays | None) -> Arrays:
+        """From one replication's arrays and those of its draws; None if it failed."""
+        raise NotImplementedError
+
+
 class Job(NamedTuple):
     model: Model
     source: Source
@@ -89,6 +108,7 @@ class Job(NamedTuple):
     # What tells this run from others in a checkpoint: plain values, and arrays to hash.
     options: Mapping[str, object] = {}
     inputs: Tree = None
+    nesting: Nesting | None = None
 
 
 def checked_statistic(statistic: Statistic | None) -> Statistic | None:

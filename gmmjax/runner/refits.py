@@ -32,7 +32,7 @@ def agree_with_refits(machine: Machine, kept: Arrays) -> bool:
 
     def refit(seed: int | None = None) -> Arrays:
         nudge = None if seed is None else partial(_nudged, slack, np.random.default_rng(seed))
-        return machine.traced.arrays_of([a.astype(float) for a in machine.refit(indices, nudge)])
+        return machine.arrays_of([a.astype(float) for a in machine.refit(indices, nudge)])
 
     new = refit()
     allowed = jax.tree.map(lambda leaf: slack * (1 + np.abs(leaf)), new)
@@ -42,11 +42,21 @@ def agree_with_refits(machine: Machine, kept: Arrays) -> bool:
     allowed["status"] = np.zeros(len(indices))
     if "params" in new:
         allowed["params"] = allowed["std_errors"] = slack * new["std_errors"]
+    if "bootstrap" in new:
+        # One draw more or less, on the edge of failing, moves a quantile by a rank.
+        errors = new["std_errors"].max(axis=1)
+        allowed["bootstrap"] = jax.tree.map(partial(_by_a_rank, errors), new["bootstrap"])
+        allowed["bootstrap"]["failed"] = np.inf + errors
     if new.get("statistics") is not None:
         # A statistic may be pure rounding, so its own size or spread is no scale for it.
         nudged = (refit(seed)["statistics"] for seed in range(_NUDGES))
         allowed["statistics"] = jax.tree.map(_reach, new["statistics"], *nudged)
     return all(jax.tree.leaves(jax.tree.map(_within, old, new, allowed)))
+
+
+def _by_a_rank(errors: np.ndarray, leaf: np.ndarray) -> np.ndarray:
+    scale = errors.reshape(-1, *[1] * (leaf.ndim - 1)) if leaf.ndim > 2 else 1 + np.abs(leaf)
+    return np.broadcast_to(0.25 * scale, leaf.shape)
 
 
 def _within(old: np.ndarray, new: np.ndarray, allowed: np.ndarray) -> bool:

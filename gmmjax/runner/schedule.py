@@ -14,6 +14,8 @@ _CPU_LANES = 32
 _CPU_CACHE_BYTES = 1 << 21
 _GROUPS_IN_A_CHUNK = 16
 _WIDEST = 1 << 16
+# Progress, checkpoints and Ctrl-C come between calls, so a device gets several.
+_LEAST_CALLS, _WORTH_A_CALL = 8, 256
 # A stepped chunk touches about this many numbers in a pass, so that progress shows often.
 _CHUNK_NUMBERS, _LEAST_CHUNK = 1 << 24, 32
 # Fusing takes some seconds to compile, and then saves some tens of microseconds on a small fit.
@@ -35,12 +37,12 @@ class Schedule(NamedTuple):
     chunk: int  # replications in one call
     threads: int
     group: int = 1  # fewer than this many are not worth a thread of their own
-    two_passes: bool = False  # whether slow lanes are cut off, and finished apart from the rest
+    paced: bool = False  # whether slow lanes are paused, and go on apart from the rest
 
     def resized(self, chunk: int) -> "Schedule":
         if not self.fused:
             return self._replace(chunk=min(chunk, self.lanes))
-        lanes = chunk if self.two_passes else min(self.lanes, chunk)
+        lanes = chunk if self.paced else min(self.lanes, chunk)
         return self._replace(lanes=lanes, chunk=chunk)
 
     def narrowed(self, chunk: int) -> "Schedule":
@@ -69,11 +71,13 @@ def narrow(work: Work, devices: Sequence[jax.Device]) -> Schedule:
 
 
 def wide(work: Work, devices: Sequence[jax.Device]) -> Schedule:
-    """For an accelerator: one vmap as wide as half of its memory allows."""
-    memory = (devices[0].memory_stats() or {}).get("bytes_limit", memory_limit())
-    share = 2 * -(-work.size // len(devices)) - 1
+    """For an accelerator: one vmap as wide as half of its free memory allows."""
+    facts = (device.memory_stats() or {} for device in devices)
+    memory = min(f.get("bytes_limit", memory_limit()) - f.get("bytes_in_use", 0) for f in facts)
+    each = -(-work.size // len(devices))
+    share = min(2 * each - 1, max(each // _LEAST_CALLS, _WORTH_A_CALL))
     lanes = power_of_two(min(memory / (2 * LIVE_COPIES * work.footprint), share, _WIDEST))
-    return Schedule(True, lanes, lanes, len(devices), lanes, two_passes=True)
+    return Schedule(True, lanes, lanes, len(devices), lanes, paced=True)
 
 
 def choose_schedule(work: Work, devices: Sequence[jax.Device], chunk_size: int | None) -> Schedule:

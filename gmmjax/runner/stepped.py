@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree
-from gmmjax.base.compilation import ONE_CORE, abstract, compile_ahead, executable, full_precision
+from gmmjax.base.compilation import ONE_CORE, abstract, compile_ahead, executable
 from gmmjax.base.memory import aligned_empty
 from gmmjax.moments.recording import Recording
 from gmmjax.passes import lanes
@@ -55,16 +56,16 @@ class Stepped:
         around = lanes.size_in_bytes((traced.item, traced.blank)) // 4
         self.capacity = min(lanes.capacity_for(kernel), lanes.lanes_within(around))
 
-    def common(self, device: jax.Device) -> list[Array]:
+    def common(self, shared: Tree, device: jax.Device) -> list[Array]:
         """The staged arrays that all lanes share."""
         traced, index = self.traced, np.int32(0)
         item = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), traced.item)
         one = jax.tree.map(lambda leaf: flipped(leaf[None]), (index, item))
         batch = abstract(one, (max(self.capacity // _BATCHES, 1),), skip=1)
-        inputs = traced.setup, traced.job.shared, batch, index
+        inputs = traced.setup, shared, batch, index
         compile_ahead(("each", self._own), partial(_each, self._own), inputs, ONE_CORE, device)
         found = traced.setup.evaluated(
-            self._common, traced.job.shared, index, item, numbers=traced.footprint / 8
+            self._common, shared, index, item, numbers=traced.footprint / 8
         )
         return [lanes.held_once(leaf, self.capacity) for leaf in found]
 
@@ -84,7 +85,7 @@ class Stepped:
         in_batches(setup, self._own, self._buffers[0], chunk, stacks)
         with full_precision():
             passes = self._passes(stacks, common, count, width, device)
-            arrays, fit = self.traced.job.work(self.traced.pipeline, passes, False)
+            arrays, fit = self.traced.job.work(self.traced.pipeline, passes, None)
 
         def lanes_first(leaf: np.ndarray) -> np.ndarray:
             return np.moveaxis(np.broadcast_to(leaf, (*leaf.shape[:-1], count)), -1, 0)

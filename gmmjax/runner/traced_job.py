@@ -14,6 +14,7 @@ from gmmjax.calls.options import has_users_parts
 from gmmjax.calls.pipeline import Pipeline
 from gmmjax.moments.graph import Graph
 from gmmjax.moments.recording import Recording
+from gmmjax.moments.replays import BATCH_NUMBERS
 from gmmjax.moments.rows import padded_rows
 from gmmjax.passes.lanes import size_in_bytes
 from gmmjax.passes.protocol import Inline, needed_by
@@ -27,7 +28,7 @@ class TracedJob:
     pipeline: Pipeline
 
     def __init__(self, job: Job) -> None:
-        self.job, self._drawing = job, job.source.opened(job.model, job.shared)
+        self.job, self.drawing = job, job.source.opened(job.model, job.shared)
         self.item = abstract(job.stack, skip=1)
         like = job.shared, np.int32(0), self.item
 
@@ -45,7 +46,7 @@ class TracedJob:
             self.blank["statistics"] = abstract(self.statistic.result)
 
     def _stage(self, shared: Tree, index: Array, item: Tree) -> Inline:
-        prepared, sample, theta, _ = self._drawing(shared, index, item)
+        prepared, sample, theta, *_ = self.drawing(shared, index, item)
         self.pipeline, plan = prepared.pipeline, prepared.plan
         staged = Inline.of(plan.program, plan.formula, sample, theta, padded_rows(plan.program))
         kernel = needed_by({"cov": plan.cov.rule}, staged.kernel, plan.formula)
@@ -53,7 +54,7 @@ class TracedJob:
 
     def _statistic(self, shared: Tree, index: Array, item: Tree, fit: Fit) -> Tree:
         assert self.job.statistic is not None
-        data = self._drawing(shared, index, item).data
+        data = self.drawing(shared, index, item).data
         values = call_users(self.job.statistic, "statistic", self.pipeline.shaped(fit), data)
         # A failed replication must not leave a number that looks like a result.
         return jax.tree.map(
@@ -68,6 +69,8 @@ class TracedJob:
         rows = min(program.block_rows or program.rows, program.rows)
         widest = _widest(program.parts["moments"].graph) * (rows if program.per_row else 1)
         in_a_pass = max(widest, rows * len(program.names)) * (1 + self.pipeline.plan.size)
+        if program.resampling or program.noise:
+            in_a_pass = max(in_a_pass, BATCH_NUMBERS)
         recordings = filter(None, (self.setup, self.statistic))
         numbers = max(in_a_pass, *(_widest(recording.trace.graph) for recording in recordings))
         return 8 * numbers + size_in_bytes(self.item)

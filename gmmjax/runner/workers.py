@@ -1,12 +1,13 @@
 """Send chunks to threads, to a concurrent.futures executor, or to a Dask cluster."""
 
 import hashlib
+import itertools
 import math
 import pickle
 import time
 import uuid
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from typing import TYPE_CHECKING, cast
 
@@ -17,37 +18,59 @@ import numpy as np
 from gmmjax.base.ambient import Ambient
 from gmmjax.base.arrays import Tree
 from gmmjax.base.cache import Cache
-from gmmjax.base.errors import InputError
-from gmmjax.base.memory import core_count
-from gmmjax.runner.job import Job
-from gmmjax.runner.machine import Leaves, Machine
+from gmmjax.base.errors import GMMError, InputError
+from gmmjax.base.memory import core_count, power_of_two
+from gmmjax.base.version import __version__
+from gmmjax.passes.lanes import size_in_bytes
+from gmmjax.runner.fused import Leaves
+from gmmjax.runner.machine import Machine
+from gmmjax.runner.nested import machine_for
 
 if TYPE_CHECKING:
     from distributed import Client
 
-_QUEUED = 3  # chunks in flight for each worker
-_REMOTE_CHUNKS = 4  # local chunks in a task, so that a task outlasts its round trip
-_RECOUNT_SECONDS = 5.0
+_QUEUED, _BACKLOG = 3, 32  # tasks in flight for each worker, and for an adaptive cluster
+# A task starts at a few local chunks, and grows until it far outlasts its round trip.
+_FIRST_CHUNKS, _TASK_SECONDS, _TASK_BYTES = 4, 4.0, 1 << 26
+_RECOUNT_SECONDS = 1.0
 
 # These live in the worker, for as long as its process does.
 _CODE, _RUNS = Cache(capacity=8), Cache(capacity=2)
+
+Timed = tuple[Leaves, float]
 
 
 class _UnknownRunError(Exception):
     pass
 
 
+def versions() -> dict[str, str]:
+    """Those that decide results. JAX changes random streams and samplers between minor ones."""
+    return {"gmmjax": __version__, "jax": ".".join(jax.__version__.split(".")[:2])}
+
+
 def run_on_worker(
-    token: str, ambient: Ambient, payload: bytes | None, indices: np.ndarray, items: Tree
-) -> Leaves | None:
+    token: str,
+    ambient: Ambient,
+    expected: dict[str, str],
+    payload: bytes | None,
+    indices: np.ndarray,
+    items: Tree,
+) -> Timed | None:
     """Run one chunk. None asks for the payload, which a worker needs only once."""
+    for name, version in versions().items():
+        if version != expected[name]:
+            raise GMMError(
+                f"A worker has {name} {version}, and this process {expected[name]}, so one seed "
+                "could give other results there. Install the same versions on the workers."
+            )
 
     def start() -> Machine:
         if payload is None:
             raise _UnknownRunError
         code, arrays, chunk_size = pickle.loads(payload)
         job = _CODE.get((hashlib.sha256(code).digest(), ambient), lambda: pickle.loads(code))
-        return Machine(job._replace(**arrays), chunk_size)
+        return machine_for(job._replace(**arrays), chunk_size)
 
     # Unpickling outside the scope would round closed-over arrays to float32.
     with ambient.applied():
@@ -55,35 +78,37 @@ def run_on_worker(
             machine = _RUNS.get(token, start)
         except _UnknownRunError:
             return None
-        return machine.run(indices, items)
+        began = time.perf_counter()
+        return machine.run(indices, items), time.perf_counter() - began
 
 
 class Threads:
     def __init__(self, machine: Machine, pool: Executor | None = None) -> None:
         self.machine, self.borrowed = machine, pool is not None
-        self.pool = pool or ThreadPoolExecutor(machine.schedule.threads, "gmmjax")
+        self.pool = pool or ThreadPoolExecutor(machine.tasks.threads, "gmmjax")
 
     @property
     def workers(self) -> int:
-        return int(getattr(self.pool, "_max_workers", core_count()))
+        return int(getattr(self.pool, "_max_workers", None) or core_count())
 
     @property
     def in_flight(self) -> int:
         return _QUEUED * self.workers
 
-    def span(self, remaining: int) -> int:
+    def span(self, total: int) -> int:
         """How many replications to put in each task, so that every worker gets some."""
-        schedule = self.machine.schedule
-        share = math.ceil(remaining / self.workers / schedule.group) * schedule.group
-        return min(schedule.chunk, share)
+        tasks = self.machine.tasks
+        return min(tasks.chunk, math.ceil(total / self.workers / tasks.group) * tasks.group)
 
-    def submit(
-        self, indices: np.ndarray, items: Tree, *, again: bool = False
-    ) -> Future[Leaves | None]:
+    def submit(self, indices: np.ndarray, items: Tree, *, again: bool = False) -> Future[Tree]:
         return self.pool.submit(self.machine.run, indices, items)
 
+    def gather(self, futures: Sequence[Future[Tree]]) -> list[Leaves | None]:
+        """The results of the first future, and perhaps of some that follow it."""
+        return [futures[0].result()]
+
     def close(self) -> None:
-        self.machine.stop.set()
+        self.machine.halt()
         if not self.borrowed:
             self.pool.shutdown(cancel_futures=True)
 
@@ -94,7 +119,7 @@ class Processes(Threads):
         job, self.chunk_size, self.sent = machine.job, chunk_size, 0
         try:
             code = cloudpickle.dumps(
-                Job(job.model, job.source, 0, None, None, job.statistic, job.work)
+                job._replace(size=0, shared=None, stack=None, options={}, inputs=None)
             )
         except (TypeError, pickle.PicklingError) as error:
             raise InputError(
@@ -104,18 +129,33 @@ class Processes(Threads):
         shapes = jax.tree.map(lambda stack: stack[:0], job.stack)
         arrays = {"size": job.size, "shared": jax.device_get(job.shared), "stack": shapes}
         self.payload = cloudpickle.dumps((code, arrays, chunk_size))
-        self.run = (uuid.uuid4().hex, Ambient.current())
+        self.run = (uuid.uuid4().hex, Ambient.current(), versions())
+        self.task = _FIRST_CHUNKS * machine.tasks.chunk
+        self._largest = _TASK_BYTES / size_in_bytes((machine.traced.item, machine.blank))
 
-    def span(self, remaining: int) -> int:
-        share = math.ceil(remaining / self.workers)
-        return self.chunk_size or min(_REMOTE_CHUNKS * self.machine.schedule.chunk, share)
+    def span(self, total: int) -> int:
+        """The clock sizes tasks, which changes no result."""
+        first = min(_FIRST_CHUNKS * self.machine.tasks.chunk, math.ceil(total / self.workers))
+        # Several tasks for each worker, or most would wait for the last ones.
+        balanced = power_of_two(min(self.task, self._largest, total / self.workers / 8))
+        return self.chunk_size or max(first, balanced)
 
-    def submit(
-        self, indices: np.ndarray, items: Tree, *, again: bool = False
-    ) -> Future[Leaves | None]:
+    def submit(self, indices: np.ndarray, items: Tree, *, again: bool = False) -> Future[Tree]:
         self.sent += 1
         payload = self.payload if again or self.sent <= self.workers else None
         return self.pool.submit(run_on_worker, *self.run, payload, indices, items)
+
+    def gather(self, futures: Sequence[Future[Tree]]) -> list[Leaves | None]:
+        found = self._fetch(futures)
+        for leaves, seconds in filter(None, found):
+            # A first task compiles, so a slow one is no reason for smaller ones.
+            self.task = max(
+                self.task, power_of_two(len(leaves[0]) * _TASK_SECONDS / (seconds + 1e-3))
+            )
+        return [None if timed is None else timed[0] for timed in found]
+
+    def _fetch(self, futures: Sequence[Future[Tree]]) -> list[Timed | None]:
+        return [futures[0].result()]
 
 
 class Dask(Processes):
@@ -132,23 +172,34 @@ class Dask(Processes):
             self.counted, self.threads = time.monotonic(), sum(self.client.nthreads().values())
         return max(self.threads, 1)
 
-    def submit(
-        self, indices: np.ndarray, items: Tree, *, again: bool = False
-    ) -> Future[Leaves | None]:
-        return self._submit(_run_packed, *self.run, self.payload, pickle.dumps((indices, items)))
+    @property
+    def in_flight(self) -> int:
+        # An adaptive cluster grows with the work that it sees waiting.
+        adaptive = getattr(getattr(self.client, "cluster", None), "_adaptive", None) is not None
+        return max(super().in_flight, _BACKLOG * adaptive)
 
-    def _submit(self, function: Callable[..., Tree], *arguments: object) -> Future[Leaves | None]:
+    def submit(self, indices: np.ndarray, items: Tree, *, again: bool = False) -> Future[Tree]:
+        return self._submit(_run_packed, self.payload, pickle.dumps((self.run, indices, items)))
+
+    def _submit(self, function: Callable[..., Tree], *arguments: object) -> Future[Tree]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             return self.pool.submit(function, *arguments, pure=False)
+
+    def _fetch(self, futures: Sequence[Future[Tree]]) -> list[Timed | None]:
+        """All that are ready, in one round trip."""
+        ready = itertools.takewhile(lambda future: future.done(), futures[1:])
+        return list(self.client.gather([futures[0], *ready]))
 
     def close(self) -> None:
         self.payload.release()
 
 
-def _run_packed(token: str, ambient: Ambient, payload: bytes, chunk: bytes) -> Leaves | None:
-    """The chunk comes as bytes, since Dask would rebuild its containers."""
-    return run_on_worker(token, ambient, payload, *pickle.loads(chunk))
+def _run_packed(payload: bytes, task: bytes) -> Timed | None:
+    """The task comes as bytes, since Dask would rebuild its containers."""
+    run, indices, items = pickle.loads(task)
+    token, ambient, expected = run
+    return run_on_worker(token, ambient, expected, payload, indices, items)
 
 
 def dispatcher(machine: Machine, executor: Executor | None, chunk_size: int | None) -> Threads:

@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, epsilon, filled, safe_divide
 from gmmjax.base.drivers import choose
 from gmmjax.base.errors import InputError
@@ -66,14 +68,17 @@ class Optax:
                 f"Optax takes an optimiser, such as optax.lbfgs() or optax.adam(1e-2); got "
                 f"{self.optimiser!r}."
             )
+        _require_usable(self.optimiser)
 
     def describe(self) -> str:
         return "optax"
 
-    def begin(self, point: Point) -> _Memory:
+    def begin(self, point: Point, pausing: bool) -> _Memory:
         return _Memory(filled(point.lanes, 1.0), filled(point.lanes, _FIRST_ROUND))
 
-    def descend(self, problem: Problem, progress: Progress, budget: Array) -> Progress:
+    def descend(
+        self, problem: Problem, progress: Progress, budget: Array, pause: Array | None
+    ) -> Progress:
         # An optimiser is JAX code, so each round is a compiled loop under either driver.
         after = problem.compiled(_round, progress, budget, solver=self)
         problem.observe(after.point)
@@ -130,6 +135,34 @@ def _round(problem: Problem, progress: Progress, budget: Array, *, solver: Optax
     return progress._replace(
         point=end.best, steps=end.steps, stuck=stuck, memory=_Memory(reach, length)
     )
+
+
+@full_precision()
+def _require_usable(given: "optax.GradientTransformation") -> None:
+    """Trace a few steps on a bowl, as a round would take them."""
+    import chex
+    import optax
+
+    optimiser = optax.with_extra_args_support(given)
+    bowl = jax.custom_vjp(lambda y: y @ y / 2)
+    bowl.defvjp(lambda y: (y @ y / 2, y), lambda y, cotangent: (y * cotangent,))
+
+    def advance(_: Array, carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        y, state = carry
+        updates, state = optimiser.update(y, state, y, value=bowl(y), grad=y, value_fn=bowl)
+        chex.assert_trees_all_equal_shapes(updates, y)
+        return y + updates, state
+
+    try:
+        jax.eval_shape(
+            lambda y: jax.lax.fori_loop(0, 2, advance, (y, optimiser.init(y))), np.ones(2)
+        )
+    except Exception as error:
+        raise InputError(
+            "This optimiser cannot be used: it needs more than a vector of parameters, the "
+            f"gradient and the objective's values ({type(error).__name__}: {error}). Use another, "
+            "such as optax.lbfgs() or optax.adam(1e-2)."
+        ) from error
 
 
 def is_optimiser(value: object) -> bool:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from gmmjax.base.arrays import (
     Array,
+    Shape,
     array_module,
     epsilon,
     filled,
@@ -36,6 +37,7 @@ _MOST_BEND = 0.2
 class _Damping(NamedTuple):
     amount: Array
     scale: Array  # the largest squared norm of each column of J so far, as in Moré (1978)
+    before_pause: tuple[Array, Array] | None = None  # `slow` and `shrink`
 
 
 class _Step(NamedTuple):
@@ -84,19 +86,42 @@ class GaussNewton:
     def describe(self) -> str:
         return "Gauss-Newton"
 
-    def begin(self, point: Point) -> _Damping:
-        return _Damping(filled(point.lanes, 0.0), squared_norm(point.jacobian))
+    def begin(self, point: Point, pausing: bool) -> _Damping:
+        counters = _counters(point.lanes) if pausing else None
+        return _Damping(filled(point.lanes, 0.0), squared_norm(point.jacobian), counters)
 
-    def descend(self, problem: Problem, progress: Progress, budget: Array) -> Progress:
+    def descend(
+        self, problem: Problem, progress: Progress, budget: Array, pause: Array | None
+    ) -> Progress:
         step, lanes, tol = _propose(problem, progress), progress.point.lanes, tolerance(self)
         # After a failed test, always move: the goal may be met while the test is not.
         done = (progress.steps == 0) & progress.reached(step.promise, tol)
-        return repeat(
-            partial(_try, tol),
-            lambda context, state: ~state.done & (state.progress.steps < context[1]),
-            (problem, budget),
-            _State(progress, step, filled(lanes, 0), filled(lanes, 2.0), done),
-        ).progress
+        slow, shrink = progress.memory.before_pause or _counters(lanes)
+        first = _State(progress, step, slow, shrink, done)
+        end = repeat(partial(_try, tol), _goes_on, (problem, budget, pause), first)
+        if pause is None:
+            return end.progress
+        midway = ~end.done & (end.progress.steps < budget)
+        counters = choose(midway, (end.slow, end.shrink), _counters(lanes))
+        return end.progress._replace(
+            midway=midway, memory=end.progress.memory._replace(before_pause=counters)
+        )
+
+
+_Context = tuple[Problem, Array, Array | None]
+
+
+def _counters(lanes: Shape) -> tuple[Array, Array]:
+    return filled(lanes, 0), filled(lanes, 2.0)
+
+
+def _goes_on(context: _Context, state: _State) -> Array:
+    (_, budget, pause), steps = context, state.progress.steps
+    going = ~state.done & (steps < budget)
+    if pause is None:
+        return going
+    # A corrected step is not one that the next call would propose, so it is tried first.
+    return going & ((steps < pause) | (state.step.solver == 0).all(axis=(0, 1)))
 
 
 def _propose(problem: Problem, progress: Progress) -> _Step:
@@ -140,7 +165,7 @@ def _unbent(problem: Problem, progress: Progress, step: _Step, trial: Point) -> 
     return corrected, (size > 0) & (size < _MOST_BEND**2 * reach)
 
 
-def _try(tol: float, context: tuple[Problem, Array], state: _State) -> _State:
+def _try(tol: float, context: _Context, state: _State) -> _State:
     problem, progress, step, xp = context[0], state.progress, state.step, array_module(state)
     point, damping = progress.point, progress.memory
     trial = problem.evaluate(step.x, point)
@@ -164,7 +189,7 @@ def _try(tol: float, context: tuple[Problem, Array], state: _State) -> _State:
         steps=progress.steps + 1,
         curvature=where(swift, 0, progress.curvature),
         stuck=still | ~xp.isfinite(amount),
-        memory=_Damping(amount, xp.maximum(damping.scale, norms)),
+        memory=damping._replace(amount=amount, scale=xp.maximum(damping.scale, norms)),
     )
     problem.observe(after.point)
 
