@@ -36,7 +36,8 @@ def equal_clusters(codes: Array) -> int:
 def without_missing(model: Model, table: Table, signature: Signature) -> tuple[Table, int]:
     """The table less its incomplete rows, and how many those were."""
     schema = table.schema
-    read = prepared_for(model, signature._replace(clusters=1)).plan.program.leaves
+    program = prepared_for(model, signature._replace(clusters=1)).plan.program
+    read = program.leaves
     columns = [table.numbers(leaf) for leaf in read]
     if is_traced(columns):
         return table, 0
@@ -48,6 +49,12 @@ def without_missing(model: Model, table: Table, signature: Signature) -> tuple[T
         return table, 0
     if not complete.any():
         raise InputError("No row is left once those with missing values are dropped.")
+    if program.covariates is not None:
+        raise InputError(
+            'missing="drop" cannot be combined with gj.Simulated(aggregate=True) whose simulator '
+            "returns covariates: their rows would no longer pair with the data's. Delete the "
+            "incomplete rows from both first."
+        )
     table.require_aligned([*read, *labels])
     long = [i for i, shape in enumerate(schema.shapes) if shape[:1] == complete.shape]
     return Table(table.of_rows(np.flatnonzero(complete), long)), int(np.sum(~complete))

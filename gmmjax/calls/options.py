@@ -184,8 +184,7 @@ def _weight_support(weight: Weight | None) -> Support:
     if isinstance(weight, str) and weight == "2sls":
         why = (
             "it must know the instruments. Write the moments as gj.Instrumented, or use "
-            '"identity", '
-            "a matrix or a function of the data."
+            '"identity", a matrix or a function of the data.'
         )
         return Support(
             'weight="2sls"', Weighting, (Weighting.FOLLOWED,), (Need(Form.RESIDUALS, why),)

@@ -64,17 +64,16 @@ def groups_of(
 
 def _group(column: str, request: object, collapse: bool) -> Group:
     options = dict(request) if isinstance(request, Mapping) else {"lags": request}
-    style, equations = options.pop("style", "gmm"), options.pop("equations", "both")
+    style, equations = str(options.pop("style", "gmm")), str(options.pop("equations", "both"))
     require_choice("style", style, ("gmm", "standard"))
     require_choice("equations", equations, EQUATIONS)
     lags = options.pop("lags", (0, 0) if style == "standard" else None)
-    collapse = options.pop("collapse", collapse)
-    require_flag("collapse", collapse)
+    collapsed = options.pop("collapse", collapse)
+    require_flag("collapse", collapsed)
     if options:
         raise InputError(
             f"The instruments from {column!r} have the unknown options {listing(options)}. They "
-            "take "
-            '"lags", "style", "equations" and "collapse".'
+            'take "lags", "style", "equations" and "collapse".'
         )
     if not isinstance(lags, tuple | list) or len(lags) != 2:
         raise InputError(f"{_FORM}; for {column!r} the lags are {lags!r}.")
@@ -82,7 +81,7 @@ def _group(column: str, request: object, collapse: bool) -> Group:
     require_count(f"The first lag of {column!r} among the instruments", first, 0)
     if last is not None or style == "standard":
         require_count(f"The last lag of {column!r} among the instruments", last, first)
-    return Group(column, first, last, style, equations, collapse)
+    return Group(column, first, last, style, equations, bool(collapsed))
 
 
 def _require_valid_for_outcome(group: Group, system: bool, deviations: bool) -> None:

@@ -15,7 +15,8 @@ from gmmjax.models.panel_design import Equations, Specification
 from gmmjax.models.panel_selection import all_products, first_weight, transformed_periods
 
 
-class Linear(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Linear:
     """A unit's moments Z'y - Z'Xθ."""
 
     names: list[str]

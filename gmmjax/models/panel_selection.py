@@ -124,7 +124,7 @@ def _without_repeats(spec: Specification, grids: Grids, time_effects: bool) -> S
         relative = spec.system or spec.deviations
         observed = np.flatnonzero((complete if relative else transformed).any(axis=0))
         spec = replace(spec, dummies=tuple(observed[int(relative) :].tolist()))
-    units = (complete if spec.system else transformed).any(axis=1)
+    units = np.asarray((complete if spec.system else transformed).any(axis=1))
     grids = {name: grid[units] for name, grid in grids.items()}
     found, names = all_products(spec, grids), instrument_names(spec)
     _require_changes(spec, grids)
