@@ -23,7 +23,7 @@ def reordered(data: Tree, order: Array) -> Tree:
     """These rows of every column that has as many."""
 
     def take(leaf: jax.Array) -> jax.Array:
-        return leaf[order] if leaf.shape[:1] == order.shape else leaf
+        return jnp.asarray(leaf)[order] if np.shape(leaf)[:1] == order.shape else leaf
 
     if type(data) is dict:  # whose keys may be of several types, and so have no order
         return {key: jax.tree.map(take, value) for key, value in data.items()}

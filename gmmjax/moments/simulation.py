@@ -18,6 +18,7 @@ Args = tuple[Tree, ...]
 _SIMULATOR = "The simulator"
 # Single observations are cheap, so their covariance is measured from this many times as many.
 _MORE_SINGLES = 20
+_MOST_SAVED = 4
 
 
 def _shocks(raw: jax.Array) -> jax.Array:
@@ -157,6 +158,9 @@ class _Simulation:
             return self._unit(theta, args, _shocks(raw))
 
         cheap = self.single and not self.form.aggregate
-        noise = Noise(self._units, default_draws(len(names)) * (_MORE_SINGLES if cheap else 1))
+        # The more that is simulated, the less of S is noise, and the less closely it must be known.
+        fewer = min(max(self.simulated_rows // self.rows, 1), _MOST_SAVED)
+        draws = default_draws(len(names)) * (_MORE_SINGLES if cheap else 1) // fewer
+        noise = Noise(self._units, draws)
         parts = program.parts | {"unit": trace(unit, signature, _SIMULATOR, one_row=False)}
         return replace(program, parts=parts, noise=noise)
