@@ -64,7 +64,7 @@ def choices(theta: jax.Array, key: jax.Array) -> Data:
 
 
 def choice_statistics(person: Data) -> jax.Array:
-    return person["y"] * person["x"] ** jnp.arange(4)
+    return person["y"] * person["x"] ** jnp.arange(3)
 
 
 def endogenous(key: jax.Array, n: int = 1000) -> Data:
@@ -89,12 +89,12 @@ def autoregression(data: Data) -> jax.Array:
     return jnp.append(slopes, jnp.std(data["y"] - x @ slopes))
 
 
-def incomes(theta: jax.Array, key: jax.Array, n: int = 500) -> Data:
+def incomes(theta: jax.Array, key: jax.Array, n: int = 1000) -> Data:
     return {"income": jnp.exp(theta[0] + theta[1] * jax.random.normal(key, (n,)))}
 
 
 def quantiles(data: Data) -> jax.Array:
-    return jnp.quantile(data["income"], jnp.array([0.1, 0.3, 0.5, 0.7, 0.9]))
+    return jnp.quantile(data["income"], jnp.array([0.25, 0.5, 0.75]))
 
 
 def _simulated(

@@ -109,6 +109,9 @@ def _check_formulas(case, fit):
     by_hand = (
         z.T @ z / n if case["form"] == DISTANCE else COVARIANCES[case["cov"]][1](g, data, u, z, w)
     )
+    if case["cov"] == "gj.HAC " and case["method"] == 'method="cue"':
+        # CUE holds the bandwidth of its first step.
+        by_hand = gj.HAC(kernel="parzen", prewhite=True, bandwidth=float(fit.bandwidth)).estimate(g)
     scale = np.sqrt(np.outer(np.diag(cov), np.diag(cov)))
     # 500 resamples give a variance to about 6%.
     assert np.abs((cov - by_hand) / scale).max() < (0.25 if case["form"] in AGGREGATES else 1e-6)

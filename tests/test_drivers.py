@@ -76,7 +76,7 @@ def root(theta, x):
 
 FAILURES = {
     Status.MAX_STEPS: (gj.GMM(curve, solver=gj.GaussNewton(max_steps=1)), NOISE + 1, 9.0),
-    Status.STALLED: (gj.GMM(lambda t, x: jnp.abs(t) + x**2 + 1), NOISE, 1.0),
+    Status.STALLED: (gj.GMM(lambda t, x: x - jnp.where(t > 1, t, jnp.nan)), NOISE, 3.0),
     Status.NOT_A_MINIMUM: (gj.GMM(curve), CENTRED + np.array([4, 0]), 0.0),
     Status.INVALID_DATA: (gj.GMM(root), np.where(NOISE > 2, np.nan, NOISE), 1.0),
     Status.NONFINITE_MOMENTS: (gj.GMM(root), NOISE, -1.0),

@@ -48,9 +48,9 @@ def test_equal_values_with_other_derivatives_are_not_shared():
         same.defjvp(lambda primals, tangents: (primals[0], slope * tangents[0]))
         return gj.GMM(lambda theta, x: x - same(theta)).fit(X, 0.0).std_errors
 
-    close(error_with(1.0) / error_with(1.25), 1.25, 1e-5)
+    close(error_with(1.0) / error_with(1.1), 1.1, 1e-5)
     with compiles_nothing():
-        error_with(1.25)
+        error_with(1.1)
 
 
 def test_a_simulator_and_a_statistic_are_read_at_each_call():

@@ -90,8 +90,10 @@ def checked_weight(weight: Weight | None, moments: Moments) -> Weight | None:
             )
         matrix = checked_symmetric(squared_up(weight), "weight", definite=False)
         return squared_up(weight).copy() if labels_of(weight) else matrix
-    structured = "diagonal" if isinstance(moments, MinimumDistance) else "2sls"
-    require_choice("weight", weight, ("identity", structured))
+    # Whether the moments have instruments is for `declared` to judge.
+    if weight != "2sls":
+        structured = "diagonal" if isinstance(moments, MinimumDistance) else "2sls"
+        require_choice("weight", weight, ("identity", structured))
     return weight
 
 

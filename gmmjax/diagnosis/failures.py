@@ -41,9 +41,9 @@ _CUE_RAN_OFF = (
 )
 _BY_VALUES = "Use solver=gj.DerivativeFree(), which works from values and gives valid errors."
 _SMOOTH = (
-    f"A step, such as an indicator or a discrete choice, has no useful derivative. {_BY_VALUES} Or "
-    "smooth it: replace (a < b) by jax.nn.sigmoid((b - a) / h) for a small h, and argmax by "
-    "softmax."
+    "A step, such as an indicator or a discrete choice, has no useful derivative. Smooth it: "
+    "replace (a < b) by jax.nn.sigmoid((b - a) / h) for a small h, and argmax by softmax. Or use "
+    "solver=gj.DerivativeFree(), which works from values and gives valid errors."
 )
 _BISECTION = (
     "The parameters enter a loop that compares. If it is a bisection or another search for a root, "

@@ -14,7 +14,7 @@ from gmmjax.estimators.implicit import retrace
 from gmmjax.estimators.pace import Pace
 from gmmjax.estimators.plan import TILTED, Estimate, Plan
 from gmmjax.estimators.quadratic import start_status
-from gmmjax.estimators.smoothness import is_rough
+from gmmjax.estimators.smoothness import is_rough, is_worth_checking
 from gmmjax.estimators.stepwise import stepwise
 from gmmjax.estimators.weights import balancing_white, first_white
 from gmmjax.passes.common import Evaluation, examine, instrument_moments, linearize, mean
@@ -46,8 +46,7 @@ def _search(plan: Plan, passes: Passes, pace: Pace | None = None) -> Estimate:
     if plan.method in ("cue", *TILTED):
         found = refine(plan, passes, found, pace)
     if not plan.by_values and (suspicion := plan.program.roughness):
-        at_a_point = (found.status >= Status.CONVERGED) & (found.status <= Status.NOT_A_MINIMUM)
-        jumps = is_rough(passes, found, suspicion, at_a_point)
+        jumps = is_rough(passes, found, suspicion, is_worth_checking(found, at))
         status = first_status((jumps, Status.NOT_SMOOTH), otherwise=found.status)
         found = found._replace(status=status)
     return found

@@ -20,10 +20,11 @@ from gmmjax.base.arrays import (
 )
 from gmmjax.base.drivers import choose, each, repeat
 from gmmjax.base.linalg import as_diagonal, diagonal, times, transposed
+from gmmjax.base.status import Status
 from gmmjax.estimators.plan import Estimate
 from gmmjax.moments.analysis import Roughness
 from gmmjax.moments.kernel import Kernel
-from gmmjax.passes.common import linearize
+from gmmjax.passes.common import Evaluation, linearize
 from gmmjax.passes.protocol import Passes, averaging
 
 # Over a few standard errors, Simpson's rule is usually far closer than this.
@@ -125,6 +126,14 @@ def rough_parameters(
     """For each parameter, whether ḡ moves otherwise than its derivative says."""
     along = partial(_is_rough_along, passes, estimate, suspicion, wanted)
     return each(along, as_diagonal(reaches(passes, estimate)))
+
+
+def is_worth_checking(found: Estimate, start: Evaluation) -> Array:
+    """Not if the solver failed where the moments had sunk into rounding, which always jumps."""
+    spread = magnitude(diagonal(found.moment_cov)) ** 0.5
+    sunk = (spread <= epsilon() ** 0.75 * magnitude(start.mean)).all(axis=0)
+    stopped = (found.status > Status.CONVERGED) & (found.status <= Status.NOT_A_MINIMUM)
+    return (found.status == Status.CONVERGED) | (stopped & ~sunk)
 
 
 def is_rough(passes: Passes, estimate: Estimate, suspicion: Roughness, wanted: Array) -> Mask:

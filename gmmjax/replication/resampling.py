@@ -180,8 +180,9 @@ def _clusters(call: Call, key: Hashable, present: np.ndarray, *, multiplier: boo
     whole = tuple(map(nested, ways)) + ((nested(*ways),) if len(ways) == 2 else ())
     text = f"{'exponential multipliers on ' * multiplier}{len(distinct):,} clusters of {key}"
     if not all(whole):
+        theirs = prepared.plan.cov._support.name
         raise InputError(
-            f"gj.Clusters({key!r}) cannot be combined with this gj.Cluster: it would split the "
+            f"gj.Clusters({key!r}) cannot be combined with {theirs}: it would split the "
             "model's clusters, and copies of a part would fall into one cluster. Resample the "
             "model's own key, or one that contains its clusters. For two ways, use "
             "gj.Parametric(simulate)."

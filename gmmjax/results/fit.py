@@ -267,7 +267,8 @@ class Fit(Estimates):
                 "Converged means that a linear model of the moments, fitted within a standard "
                 f"error of the estimate, has its minimum within {self.conventions.tol:g} standard "
                 "errors of it. Another start may move the estimate by some tenths of one. D is the "
-                "slope over 3.5 to 4 standard errors, or as far as the moments are defined."
+                "slope over 3.5 to 4 standard errors, or as far as the moments are defined and "
+                "close to linear. Where they curve, it means that no lower value was found nearby."
             )
         if bound := [name for name, on in zip(self.names, flat(self.on_bound), strict=True) if on]:
             notes.append(

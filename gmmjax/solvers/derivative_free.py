@@ -4,6 +4,7 @@ It fits a linear model to the residual over a cloud of points and takes that mod
 step, as DFO-LS and POUNDERS do. Unlike theirs, the cloud stops shrinking at the size of the noise.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -43,7 +44,11 @@ _FRACTIONS, _LONGEST = (1.0, 0.4, 0.15), 12.0
 # Within this many standard errors the model is a better guide than any single value.
 _NEAR = 2.0
 _GROWTH = 3.0
-_STEPS_IN_A_ROUND, _MOST_BLIND = 12, 16
+# Jumps bend the outer shell by less than a standard error. Beyond this the moments are curved.
+_MOST_BEND, _NARROWER = 2.0, 0.6
+# A narrower cloud would take its slopes from single kinks.
+_NARROWEST = 0.025
+_STEPS_IN_A_ROUND, _MOST_BLIND, _MOST_MISFITS = 12, 16, 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +58,7 @@ class DerivativeFree:
     Each step fits a linear model to ḡ at 8k points around θ. That neighbourhood shrinks to the
     size of the standard errors and no further, and the fit has converged when the model's
     remaining step is below ``tol``. D is the slope over three and a half to four standard errors.
+    If the moments curve within that reach, it narrows, and the walk ends where no value is lower.
 
     Parameters
     ----------
@@ -79,10 +85,15 @@ class DerivativeFree:
         return "derivative-free"
 
 
+_Length = Callable[[Array], Array]  # of a move, in standard errors
+
+
 class _Walk(NamedTuple):
     point: Point  # the objective at x itself, with the model's slopes
     axes: Array  # (k, k): the cloud is x ± axes·u
-    cap: Array  # the share of a standard error that the moments' domain leaves room for
+    cap: Array  # the share of a standard error over which the moments are defined and straight
+    curved: Array  # whether they have been seen to bend, so that only lower values are trusted
+    misfits: Array
     distance: Array  # the last step of the model, in standard errors
     drift: Array  # the mean of those steps since they stopped shrinking
     stalls: Array
@@ -130,6 +141,10 @@ def _errors(walk: _Walk, jacobian: Array, noise: Array) -> tuple[Array, Array, A
     return xp.sqrt(xp.maximum(variances, floor)), directions, basis.kept
 
 
+def _agrees(ratios: Array, factor: Array | float) -> Array:
+    return ((ratios > 1 / factor) & (ratios < factor)).all(axis=0)
+
+
 def _best(problem: Problem, point: Point, points: Array, values: Array) -> tuple[Array, Array]:
     """The lowest of these points, if it is below `point`, and whether it is."""
     xp = array_module(point, values)
@@ -138,6 +153,24 @@ def _best(problem: Problem, point: Point, points: Array, values: Array) -> tuple
     lowest = for_lanes(np.arange(len(points)), point.lanes) == heights.argmin(axis=0)
     better = heights.min(axis=0) < point.value
     return where(better, where(lowest[:, None], points, 0).sum(axis=0), point.x), better
+
+
+def _bend(
+    problem: Problem, walk: _Walk, model: Point, outer: tuple[Array, Array], length: _Length
+) -> Array:
+    """How far the outer shell is from the model's plane, had it no more than its proper size."""
+    xp, size, (level, slopes) = array_module(walk), len(model.x), model.aux
+    solver = orthonormalize(problem.free_jacobian(model)).solver
+
+    def of_pair(pair: Array) -> Array:
+        points, values = pair[:, :size], pair[:, size:]
+        gap = values.mean(axis=0) - level - times(slopes, points.mean(axis=0) - model.x)
+        excess = length(points[0] - points[1]) / (2 * _OUTER[1] * walk.cap)
+        move = times(solver, problem.modelled(model.x, gap, slopes).residual)
+        return length(move) / xp.maximum(excess, 1) ** 2
+
+    pairs = xp.concatenate(outer, axis=1).reshape(2, 2 * size, -1, *model.lanes).swapaxes(0, 1)
+    return (each(of_pair, pairs) ** 2).mean(axis=0) ** 0.5
 
 
 def _step(tol: float, context: tuple[Problem, Array, Array], walk: _Walk) -> _Walk:
@@ -157,8 +190,11 @@ def _step(tol: float, context: tuple[Problem, Array, Array], walk: _Walk) -> _Wa
         return xp.sqrt(squared_norm(times(transposed(directions), times(to_axes, move)) / radii))
 
     sound, distance = model.finite & seen.all(axis=0), in_errors(step)
-    near, target = sound & (distance <= _NEAR), radii * walk.cap
-    fitted = sound & ((target > 0.5) & (target < 2)).all(axis=0)
+    close, target = sound & (distance <= _NEAR), radii * walk.cap
+    bends = close & (_bend(problem, walk, model, outer, in_errors) > _MOST_BEND)
+    curved = walk.curved | bends
+    near = close & ~curved
+    fitted = sound & _agrees(target, where(walk.curved, 2.5, 2))
     stalls = where(near & fitted, walk.stalls + (distance > walk.distance / 2), 0)
     gain = 1 / (1 + stalls).astype(step.dtype)
     drift = walk.drift + xp.maximum(gain, 0.25) * (step - walk.drift)
@@ -174,29 +210,41 @@ def _step(tol: float, context: tuple[Problem, Array, Array], walk: _Walk) -> _Wa
             problem, here, *map(xp.concatenate, zip(tried, inner, outer, strict=True))
         )
         # Where no value is lower though the cloud is small, the jumps hide the way.
-        hidden = ~near & ~improves & fitted
+        hidden = ~near & ~improves & fitted & ~curved
         x = where(
             near, x, where(hidden, here.x + step * (_NEAR / xp.maximum(distance, _NEAR)), lowest)
         )
-        better = near | improves | hidden
+        better = near | improves | hidden | (close & curved)
+    # In a curved valley the slopes are never exact, so the walk ends when no value is lower.
+    idle = curved & sound & ~bends & (in_errors(x - here.x) <= 2 * tol)
+    stalls = where(curved, (walk.stalls + 1) * idle, stalls)
+    settled |= idle & fitted & ((distance <= tol) | ((stalls > 1) & (distance <= 1)))
+    settled &= ~curved | (walk.cap > _NARROWEST)
+    # A cloud whose shape keeps changing while it stays in place reaches too far as well.
+    restless = sound & ~fitted & (walk.steps >= _STEPS_IN_A_ROUND) & (in_errors(x - here.x) <= 1)
+    misfits = walk.misfits + restless
+    misleading = bends | (idle & fitted & (distance > 1)) | (misfits >= _MOST_MISFITS)
     x = problem.clip(where(settled, here.x, x))
     moved = problem.modelled(x, problem.values(x), where(model.finite, slopes, 0))
     point = choose(moved.finite, moved, here)
     problem.observe(point)
 
     # The cloud takes the shape of the errors, and the size of the last move while that is larger.
-    wanted = target * xp.maximum(in_errors(point.x - here.x) / _OUTER[1], 1)
+    at_the_edge = ~model.finite & (walk.distance <= 2 * _NEAR)
+    cap = walk.cap * where(at_the_edge | misleading, _NARROWER, 1).astype(walk.cap.dtype)
+    wanted = radii * xp.maximum(in_errors(point.x - here.x) / _OUTER[1], cap)
     most = where(better, _GROWTH, 1 / _GROWTH)
     reshaped = times(
         walk.axes, sandwich(directions, as_diagonal(xp.clip(wanted, 1 / _GROWTH, most)))
     )
     widened = walk.axes * where(seen, 1, _GROWTH)
     axes = where(sound, reshaped, where(model.finite, widened, walk.axes / _GROWTH))
-    at_the_edge = ~model.finite & (walk.distance <= 2 * _NEAR)
     return _Walk(
         point,
         axes.astype(walk.axes.dtype),
-        where(at_the_edge, 0.7 * walk.cap, walk.cap),
+        cap,
+        curved | misleading,
+        where(misleading, 0, misfits),
         where(sound, distance, walk.distance),
         drift,
         stalls,
@@ -219,7 +267,7 @@ def _round(tol: float, context: tuple[Problem, Array], state: _State) -> _State:
     noise, _, report = problem.examine(walk.point)
     radii, directions, _ = _errors(walk, walk.point.jacobian, noise)
     target = radii * walk.cap
-    confirmed = walk.settled & ((target > 0.4) & (target < 2.5)).all(axis=0)
+    confirmed = walk.settled & _agrees(target, 2.5)
     status = first_status(
         (confirmed | ~xp.isfinite(noise).all(axis=(0, 1)), Status.CONVERGED),
         (walk.blind >= _MOST_BLIND, Status.RANK_DEFICIENT),
@@ -239,7 +287,17 @@ def minimize_by_values(problem: Problem, start: Point, *, tol: float, budget: Ar
     box = as_diagonal(0.1 * where(start.x == 0, 1, magnitude(start.x)).astype(start.x.dtype))
     zero, no = filled(lanes, 0), filled(lanes, False)
     walk = _Walk(
-        start, box, filled(lanes, 1.0), filled(lanes, np.inf), 0 * start.x, zero, zero, zero, no
+        start,
+        box,
+        filled(lanes, 1.0),
+        no,
+        zero,
+        filled(lanes, np.inf),
+        0 * start.x,
+        zero,
+        zero,
+        zero,
+        no,
     )
     noise, _, report = problem.examine(start)
     radii, directions, seen = _errors(walk, start.jacobian, noise)
@@ -248,7 +306,7 @@ def minimize_by_values(problem: Problem, start: Point, *, tol: float, budget: Ar
         axes=where(seen.all(axis=0) & xp.isfinite(known).all(axis=(0, 1)), known, box)
     )
     status = first_status((start.finite & (budget > 0), RUNNING), otherwise=Status.STALLED)
-    walk, _, report, status = repeat(
+    walk, noise, report, status = repeat(
         partial(_round, tol),
         lambda _, state: state.status == RUNNING,
         (problem, budget),
@@ -258,7 +316,9 @@ def minimize_by_values(problem: Problem, start: Point, *, tol: float, budget: Ar
     final = problem.modelled(
         point.x, problem.values(point.x), _slopes(*_shell(problem, walk, _OUTER))
     )
-    point = choose(final.finite & (status == Status.CONVERGED), final, point)
+    # That shell has not been checked for bends, so it must tell much the same as the last.
+    alike = _agrees(_errors(walk, final.jacobian, noise)[0] * walk.cap, where(walk.curved, 1.3, 2))
+    point = choose(final.finite & alike & (status == Status.CONVERGED), final, point)
     basis = orthonormalize(problem.free_jacobian(point))
     verdict = Verdict(basis, problem.held(point), filled(lanes, 0.0, size), report)
     return Solution(point, verdict, status, walk.steps)
