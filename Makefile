@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python
-PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+PYTEST := -m pytest -q -n auto --maxprocesses 4
 
 .PHONY: demo test test-slow test-all lint bench bench-long docs notebooks clean
 
@@ -10,13 +10,13 @@ demo: .venv/core
 	$(BIN)/python -m gmmjax
 
 test: .venv/test
-	$(BIN)/python $(PYTEST) -m "not slow"
+	$(BIN)/python $(PYTEST) --dist loadfile -m "not slow"
 
 test-slow: .venv/test
-	$(BIN)/python $(PYTEST) -m slow
+	$(BIN)/python $(PYTEST) --dist worksteal -m slow
 
 test-all: .venv/ready
-	$(BIN)/python scripts/test_versions.py $(PYTEST) -m "not slow"
+	$(BIN)/python scripts/test_versions.py $(PYTEST) --dist loadfile -m "not slow"
 
 lint: .venv/test .venv/lint
 	$(BIN)/ruff check .
@@ -30,6 +30,7 @@ bench: .venv/test
 bench-long: .venv/test
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.coverage
+	$(BIN)/python -m benchmarks.structural
 	$(BIN)/python -m benchmarks.stress
 
 docs: .venv/core .venv/docs

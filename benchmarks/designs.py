@@ -1,10 +1,11 @@
 """Simulated economies in which the truth is known. The tests run short studies of the same ones."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import stats
 
 import gmmjax as gj
 
@@ -39,33 +40,24 @@ def linear_iv(
     return {"y": TRUTH[0] + TRUTH[1] * x + u, "x": x, "z": z, "group": group}
 
 
-class BootstrapFigures(NamedTuple):
-    coverage: dict[str, float]
-    size: float
-    power: float
+COMMON_MEAN = gj.Instrumented(lambda mean, obs: obs["x"] - mean, (), constant=True)
 
 
-def bootstrap_study(dependence: str, samples: int, draws: int, n: int) -> BootstrapFigures:
-    """The slope's coverage by 95% intervals, and how often J rejects at 5%, true or false."""
-    cov = {"rows": gj.Robust(), "clusters": gj.Cluster("group"), "blocks": gj.HAC(lags=7)}
-    model, scheme = gj.GMM(LINEAR_IV, cov=cov[dependence]), None
-    if dependence == "blocks":
-        scheme = gj.Blocks(8)
-    simulate = jax.jit(lambda key, bad: linear_iv(key, 0.5, bad, n=n, dependence=dependence))
+def three_series(key: jax.Array, n: int = 200) -> dict[str, jax.Array]:
+    """Independent, stationary AR(1) series with the coefficient 0.6 and the mean zero."""
+    shocks = jax.random.normal(key, (n + 1, 3))
+    return {
+        "x": jax.lax.scan(lambda last, e: (0.6 * last + e,) * 2, shocks[0] / 0.8, shocks[1:])[1]
+    }
 
-    def resample(seed: int, invalid: float) -> Any:
-        data = jax.device_get(simulate(jax.random.key(seed), invalid))
-        fit = model.fit(data, TRUTH)
-        return gj.bootstrap(model, data, fit, draws=draws, seed=seed, scheme=scheme, progress=False)
 
-    true = [resample(seed, 0.0) for seed in range(samples)]
-    false = [resample(samples + seed, 0.5) for seed in range(samples // 5)]
-    coverage = {}
-    for method in ("studentized", "symmetric", "percentile"):
-        lower, upper = np.array([found.conf_int(method=method) for found in true])[..., 1].T
-        coverage[method] = np.mean((lower <= TRUTH[1]) & (TRUTH[1] <= upper))
-    size, power = (np.mean([found.j_pvalue <= 0.05 for found in runs]) for runs in (true, false))
-    return BootstrapFigures(coverage, size, power)
+def rejections(study: Any, truth: Any, level: float = 0.95) -> tuple[float, float]:
+    """How often the last parameter's own interval misses the truth, and how often J rejects."""
+    law = stats.norm if study.df is None else stats.t(study.df[study.converged, None])
+    gaps = np.abs(study.params - truth) / study.std_errors
+    gaps = gaps.reshape(len(study), -1)[study.converged, -1:]
+    pvalues = study.j_test.pvalue[study.converged]
+    return np.mean(gaps > law.ppf((1 + level) / 2)), np.mean(pvalues < 1 - level)
 
 
 def dynamic_panel(rng: np.random.Generator, units: int, periods: int) -> dict[str, np.ndarray]:

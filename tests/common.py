@@ -91,6 +91,14 @@ def clustered(labels):
     return long_run
 
 
+def bartlett(bandwidth):
+    def long_run(g):
+        g, lags = g - g.mean(axis=0), np.abs(np.subtract.outer(*[range(len(g))] * 2))
+        return g.T @ np.maximum(1 - lags / bandwidth, 0) @ g / len(g)
+
+    return long_run
+
+
 def numbers(result):
     """Estimates, errors and J side by side, for one fit or many."""
     leaves = jax.tree.leaves((result.params, result.std_errors, result.j_test.statistic))

@@ -10,7 +10,7 @@ import gmmjax as gj
 from gmmjax.estimators.plan import METHODS
 from gmmjax.inference.variance import VARIANCES
 from gmmjax.inference.weak import TESTS
-from tests.common import clustered, robust
+from tests.common import bartlett, clustered, robust
 
 ROWS, LOST, HELD = 120, 4, 0.2
 Z = ["one", "z1", "z2", "z3"]
@@ -78,11 +78,6 @@ def _omega(data):
     return toeplitz(0.3 ** np.arange(len(data["y"])))
 
 
-def _bartlett(g, data, *_):
-    g = g - g.mean(axis=0)
-    return g.T @ toeplitz(np.maximum(1 - np.arange(len(g)) / 3, 0)) @ g / len(g)
-
-
 def _cosine(g, *_):
     n = len(g)
     sums = np.cos(np.pi * np.outer(np.arange(1, 13), np.arange(n) + 0.5) / n) @ g
@@ -115,7 +110,7 @@ COVARIANCES = {
         lambda data: gj.Robust(center=False),
         lambda g, *_: g.T @ g / len(g),
     ),
-    "gj.HAC": (lambda data: gj.HAC(lags=2), _bartlett),
+    "gj.HAC": (lambda data: gj.HAC(lags=2), lambda g, *_: bartlett(3)(g)),
     "gj.HAC ": (
         lambda data: gj.HAC(kernel="parzen", prewhite=True),
         lambda g, *_: gj.HAC(kernel="parzen", prewhite=True).estimate(g),

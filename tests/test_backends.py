@@ -14,7 +14,7 @@ import gmmjax as gj
 from benchmarks.workloads import START, exponential_error, exponential_sample
 from gmmjax.base import compilation
 from gmmjax.base.cache import Cache
-from gmmjax.runner import machine, schedule
+from gmmjax.runner import fused, schedule
 from tests import study
 from tests.common import (
     EULER,
@@ -54,13 +54,12 @@ def test_an_accelerators_chunk_lowers_for_cuda(monkeypatch):
     class LoweredError(Exception):
         pass
 
-    def lower(self, plan, chunk, hurry):
-        inputs = *self._resident(self.devices[0]), chunk, np.int32(1), hurry
-        assert_lowers_for_cuda(self.fused.program(len(chunk[0]), in_turn=False), *inputs)
+    def lower(key, function, inputs, *_):
+        assert_lowers_for_cuda(function, *inputs)
         raise LoweredError
 
     monkeypatch.setattr(schedule, "stepped", schedule.wide)
-    monkeypatch.setattr(machine.Machine, "_call", lower)
+    monkeypatch.setattr(fused, "executable", lower)
     with pytest.raises(LoweredError):
         study.run(100)
 
@@ -79,13 +78,24 @@ def test_float32():
 
 
 def test_float32_loses_no_more_than_the_condition_of_s_explains():
-    with jax.enable_x64(False):
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="Subtract the instruments' means"):
         single = HAC_EULER.fit(US, START)
     double = us_fit()
     # Rounding S moves W by ε·cond(S), and so the estimate by that times √J standard errors.
     bound = np.finfo(np.float32).eps * np.linalg.cond(double.moment_cov) * double.criterion**0.5
     found, expected = numbers(single), numbers(double)
     assert np.abs((found - expected)[:2] / expected[2:4]).max() < min(bound, 0.1)
+
+
+@pytest.mark.slow
+def test_float32_draws_of_centred_instruments_keep_their_digits_under_any_driver(monkeypatch):
+    data = US | {name: US[name] - US[name].mean() for name in ("growth_lag1", "ret_lag1")}
+    with jax.enable_x64(False):
+        fit = HAC_EULER.fit(data, START)
+        stepped = numbers(gj.bootstrap(HAC_EULER, data, fit, draws=200, seed=0))
+        monkeypatch.setattr(schedule, "stepped", schedule.wide)
+        wide = numbers(gj.bootstrap(HAC_EULER, data, fit, draws=200, seed=0))
+    assert np.abs((wide - stepped)[:, :2] / stepped[:, 2:4]).max() < 0.01
 
 
 def test_threads_share_a_model_and_a_dropped_model_is_freed():

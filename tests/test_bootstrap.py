@@ -6,13 +6,13 @@ import pytest
 from scipy.signal import lfilter
 
 import gmmjax as gj
-from benchmarks.designs import bootstrap_study
 from gmmjax.replication.block_length import block_length
 from gmmjax.replication.samplers import BlockSampler, ClusterSampler
 from gmmjax.runner.job import key_of, seed_key
 from tests.common import (
     MEAN,
     ZERO,
+    bartlett,
     close,
     clustered,
     contributions,
@@ -20,7 +20,6 @@ from tests.common import (
     iv_model,
     numbers,
     refused,
-    slow,
     take,
     two_step,
 )
@@ -93,9 +92,8 @@ def test_blocks(kind):
     assert np.abs(np.mean(many.counts, axis=0) - sampler.expected_counts()).max() < 0.05
     assert np.mean(np.diff(many.order) % 120 != 1) == pytest.approx(1 / 7, abs=0.005)
     draw = drawn(sampler, None, 1)
-    blocks = draw.segments if kind == "stationary" else np.arange(120) // 7
     offset = sampler.expected_counts() @ contributions(DATA, found.fit.params) / 120
-    close(numbers(found)[1], two_step(take(DATA, draw.order), clustered(blocks), offset))
+    close(numbers(found)[1], two_step(take(DATA, draw.order), bartlett(4), offset))
 
 
 def test_multipliers_weight_whole_clusters():
@@ -134,13 +132,34 @@ def test_the_block_length_approaches_the_optimum_for_an_ar1(stationary, constant
     assert block_length(series, stationary=stationary) == pytest.approx(optimum, rel=0.1)
 
 
-@pytest.mark.parametrize("dependence", ["rows", *slow("clusters", "blocks")])
-@pytest.mark.usefixtures("optimised")
-def test_coverage_size_and_power(dependence):
-    found = bootstrap_study(dependence, samples=150, draws=99, n=200)
-    assert min(found.coverage.values()) >= 0.89
-    assert 0.005 < found.size <= 0.11
-    assert found.power > 0.7
+def test_blocks_correct_a_bandwidth_that_is_too_short():
+    x = lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=5000))
+    model = gj.GMM(MEAN.moments, cov=gj.HAC(lags=4))
+    fit, right = model.fit(x, 0.0), 1.96 / 0.2 / 5000**0.5
+    draws = gj.bootstrap(model, x, fit, draws=499, seed=0)
+    assert 1.96 * fit.std_errors < 0.7 * right
+    assert np.ptp(draws.conf_int()) / 2 == pytest.approx(right, rel=0.15)
+
+
+def test_intervals_warn_when_many_draws_failed():
+    x = np.random.default_rng(0).normal(size=50)
+    model = gj.GMM(lambda theta, x: x - jax.numpy.exp(theta))
+    x = x - x.mean() + 0.1
+    draws = gj.bootstrap(
+        model, x, model.fit(x, 0.0), draws=60, seed=0, statistic=lambda fit, _: fit.params > -9
+    )
+    assert np.isnan(draws.statistics[~draws.converged]).all()
+    with pytest.warns(UserWarning, match="draws failed"):
+        draws.conf_int()
+
+
+def test_clusters_may_be_resampled_by_a_key_that_contains_them():
+    data = DATA | {"region": DATA["group"] // 2, "year": DATA["row"] % 20}
+    assert "15 clusters of region" in resample(GROUPED, data, scheme=gj.Clusters("region")).scheme
+    with refused("would split"):
+        resample(GROUPED, data, scheme=gj.Clusters("year"))
+    with refused("cannot be combined with a two-way"):
+        resample(iv_model(cov=gj.Cluster(("group", "year"))), data, scheme=gj.Clusters("group"))
 
 
 def test_schemes_that_do_not_apply():

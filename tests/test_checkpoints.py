@@ -113,10 +113,30 @@ def test_a_checkpoint_of_version_1_resumes(path):
     close(numbers(resumed), numbers(study.run()), 1e-9)
 
 
-@pytest.mark.parametrize("name", released.RUNS)
+@pytest.mark.parametrize("name", [name for name in released.RUNS if name != "blocks"])
 def test_each_kind_of_run_resumes_from_the_first_release(name, path):
     shutil.copy(ROOT / "tests" / "saved" / f"v1-checkpoint-{name}.npz", path)
     assert released.RUNS[name](9, path).resumed == 6
+
+
+def test_draws_of_a_corrected_rule_open_and_are_not_mixed_with_new_ones(path):
+    shutil.copy(ROOT / "tests" / "saved" / "v1-checkpoint-blocks.npz", path)
+    with refused("since been corrected", "the model's own S", "gj.load"):
+        released.RUNS["blocks"](9, path)
+    assert np.isfinite(gj.load(path)["params"]).sum() == 12
+
+
+def test_a_brief_lock_on_the_file_is_waited_out(path, monkeypatch):
+    replace, refusals = os.replace, iter(range(2))
+
+    def locked(*paths):
+        if next(refusals, None) is not None:
+            raise PermissionError(errno.EACCES, "The file is in use")
+        replace(*paths)
+
+    monkeypatch.setattr(os, "replace", locked)
+    study.run(checkpoint=path)
+    assert len(gj.load(path)["status"]) == 300
 
 
 def test_a_statistic_of_pure_rounding_resumes_and_another_does_not(path):
@@ -135,3 +155,10 @@ def test_a_statistic_of_pure_rounding_resumes_and_another_does_not(path):
     assert run(1.0, chunk_size=3).resumed == 40
     with refused("recomputed"):
         run(1.01)
+
+
+def test_a_nested_checkpoint_of_version_2_resumes(path):
+    shutil.copy(ROOT / "tests" / "saved" / "v2-checkpoint.npz", path)
+    resumed = study.run(9, bootstrap_draws=49, checkpoint=path)
+    assert resumed.resumed == 6
+    close(resumed.bootstrap_ends, study.run(9, bootstrap_draws=49).bootstrap_ends, 1e-9)

@@ -123,6 +123,12 @@ def test_a_discount_factor_on_its_bound():
     assert "On a bound: 'beta'" in fit.summary()
 
 
+@pytest.mark.parametrize("name", ["raw gamma moments", *slow("error correction")])
+def test_starts_that_lead_the_first_attempt_astray(name):
+    tally = stress.run_family(FAMILIES[name], 10)
+    assert (tally["gmmjax"], tally["gmmjax false"]) == (10, 0)
+
+
 @pytest.mark.parametrize(
     "name",
     ["false model", "units from 1e-8 to 1e8", *slow("logit near separation", "kowalik_osborne")],

@@ -42,6 +42,12 @@ def test_newey_and_west_as_in_statsmodels():
     close(gj.HAC(lags=3, center=False).estimate(G), S_hac_simple(G, nlags=3) / 90)
 
 
+@pytest.mark.parametrize("lags", [0, 2])
+def test_the_truncated_kernel_sums_as_many_lags_as_asked(lags):
+    by_peer = S_hac_simple(E, nlags=lags, weights_func=lambda lags: np.ones(lags + 1)) / 90
+    close(gj.HAC(lags=lags, kernel="truncated").estimate(G), by_peer)
+
+
 def test_andrews_bandwidth_after_prewhitening():
     slopes = np.linalg.lstsq(E[:-1], E[1:])[0]
     e, recolour = E[1:] - E[:-1] @ slopes, np.linalg.inv(np.eye(3) - slopes.T)

@@ -57,6 +57,36 @@ def test_the_habit_model_prices_by_surplus_consumption():
     close(residual["ret"][1:], expected)
 
 
+def test_epstein_zin_nests_crra_and_has_a_limit_at_zero():
+    data = US | {"market": US["ret"] * np.exp(0.05 * X[:201])}
+    errors = gj.models.epstein_zin_euler(["growth_lag1"]).residual
+    crra = gj.models.crra_euler([], returns=["market", "ret"]).residual(
+        {"beta": 0.9, "gamma": 3}, data
+    )
+    nested = errors({"beta": 0.9, "inverse_eis": 3.0, "lambda": 1.0}, data)
+    close(list(nested.values()), list(crra.values()))
+    limit = errors({"beta": 0.9, "inverse_eis": 0.0, "lambda": 0.0}, data)["market"]
+    close(limit, np.log(0.9 * data["market"]))
+
+
+@pytest.mark.slow
+def test_epstein_zin_recovers_an_infinite_elasticity():
+    rng, n, (beta, power) = np.random.default_rng(0), 100_000, (0.97, -3.0)
+    expected, risk, shock, noise = rng.normal(size=(4, n))
+    spread = 0.1 + 0.05 * (risk > 0)
+    # With no weight on growth, m = β·market is lognormal, and m^λ and m^λ·R/market have mean one.
+    market = np.exp(spread * shock - power * spread**2 / 2) / beta
+    bill = np.exp((power - 0.5) * spread**2) / beta
+    data = {"market": market, "ret": bill, "growth": np.exp(0.02 * (expected + noise))}
+    moments = gj.models.epstein_zin_euler(["expected", "spread"])
+    start = {"beta": 1.0, "inverse_eis": 0.5, "lambda": 1.0}
+    fit = gj.GMM(moments).fit(data | {"expected": expected, "spread": spread}, start)
+    truth = {"beta": beta, "inverse_eis": 0.0, "lambda": power}
+    assert fit.wald(lambda theta: [theta[name] - truth[name] for name in truth]).pvalue > 0.01
+    assert fit.j_test.pvalue > 0.01
+    assert fit.std_errors["lambda"] < 0.1
+
+
 def test_risk_aversion_allows_for_the_estimated_mean_and_variance():
     share, excess = RNG.uniform(0.2, 0.8, 300), 0.06 + 0.2 * X
     start = {"mean": 0.05, "variance": 0.05, "risk_aversion": 1.0}

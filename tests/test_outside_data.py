@@ -1,6 +1,7 @@
 """Answers from other programs, on data that the package may not ship."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -17,9 +18,13 @@ def table(name):
     return pd.read_csv(FOLDER / "data" / f"{name}.csv")
 
 
+def expected(case):
+    cases = json.loads((FOLDER / "cases.json").read_text())
+    return next(found["expect"] for found in cases if found["id"] == case)
+
+
 def assert_matches(fit, case):
-    cases = {case["id"]: case["expect"] for case in json.loads((FOLDER / "cases.json").read_text())}
-    expect = cases[case]
+    expect = expected(case)
     estimates, errors = np.split(numbers(fit)[:-1], 2)
     assert np.abs((estimates - expect["params"]) / errors).max() < 1e-4
     close([*errors, fit.criterion], [*expect["std_errors"], expect["j_stat"]], 1e-4)
@@ -48,15 +53,22 @@ def documented_options(program):
     ("program", "case"),
     [
         ("R", "hall-twostep-qs-andrews-prewhite"),
-        ("gretl", "hall-twostep-bartlett"),
         ("statsmodels", "hall-twostep-centred"),
         ("linearmodels", "hall-twostep-2sls"),
     ],
 )
 def test_the_manuals_options_reproduce_each_programs_defaults(program, case):
-    # gretl's estimate and J are those of its case, but the case's errors come from R.
-    options = documented_options(program) | ({"vcov": "efficient"} if program == "gretl" else {})
-    assert_matches(gj.GMM(HALL, **options).fit(table("hall"), [0.5, 0.5]), case)
+    assert_matches(gj.GMM(HALL, **documented_options(program)).fit(table("hall"), [0.5, 0.5]), case)
+
+
+def test_the_manuals_options_reproduce_gretl():
+    options, data = documented_options("gretl"), table("hall")
+    fit, twin = gj.GMM(HALL, **options).fit(data, [0.5, 0.5]), expected("hall-twostep-bartlett")
+    close([*fit.params, fit.criterion], [*twin["params"], twin["j_stat"]], 1e-5)
+    # That case's errors are R's. gretl's own come with another asset, first weight and bandwidth.
+    options |= {"weight": "2sls", "cov": replace(options["cov"], lags=4)}
+    other = {name.replace("vwr", "ewr"): data[name] for name in data if "ewr" not in name}
+    assert_matches(gj.GMM(HALL, **options).fit(other, [0.5, 0.5]), "hall-vwr-twostep-bartlett")
 
 
 @pytest.mark.parametrize(
@@ -69,6 +81,21 @@ def test_arellano_and_bonds_employment_equation(case, options):
         table("empluk"), "n", x, unit="firm", time="year", lags=2, time_effects=True, **options
     )
     assert_matches(panel.fit(), f"empluk-{case}")
+
+
+def test_system_gmm_as_in_xtabond2():
+    def panel(**options):
+        x, lags = {"w": [0, 1], "k": [0, 1]}, dict.fromkeys("nwk", (2, None))
+        options |= {"unit": "firm", "time": "year", "system": True, "time_effects": True}
+        return gj.models.DynamicPanel(table("empluk"), "n", x, instruments=lags, **options)
+
+    first = panel(method="one-step").fit()
+    found = [first.params["n_lag1"], first.std_errors["n_lag1"]]
+    assert found == pytest.approx([0.9356053, 0.0262951], abs=2e-7)
+    fit = (both := panel()).fit()
+    levels = both.difference_in_hansen(fit)["levels"]
+    assert [fit.j_test.df, levels.df] == [100, 21]
+    assert [fit.j_test.statistic, levels.statistic] == pytest.approx([110.70, 26.37], abs=0.005)
 
 
 def test_iterated_gmm_that_alternates_in_r():

@@ -33,6 +33,15 @@ def test_the_three_tests_agree_on_a_linear_restriction():
         close([found.statistic, found.pvalue, found.df], [wald.statistic, wald.pvalue, 1], 1e-7)
 
 
+def test_small_sample_scales_every_test_as_it_does_walds():
+    model = iv_model(vcov="weight", small_sample=True, cov=gj.Cluster("group"))
+    fit = model.fit(DATA, ZERO)
+    wald = fit.wald(lambda theta: theta[1] - 0.3)
+    found = gj.distance_test(model, DATA, fit, lambda theta: theta[1] - 0.3)
+    close([found.pvalue, found.df_denominator], [wald.pvalue, fit.clusters - 1], 1e-7)
+    assert gj.c_test(model, DATA, fit, 3).df_denominator == fit.clusters - 1
+
+
 def test_a_nonlinear_restriction_on_nonlinear_moments():
     fit = us_fit()
     z = np.column_stack([np.ones(201), US["growth_lag1"], US["ret_lag1"]])

@@ -4,14 +4,12 @@ import io
 import os
 from concurrent.futures import ThreadPoolExecutor
 
-import jax
 import numpy as np
 import pytest
 
-import gmmjax as gj
-from gmmjax.runner import machine, schedule
+from gmmjax.base import memory
 from tests import study
-from tests.common import close, numbers, python, refused
+from tests.common import close, numbers, python
 
 ON_TWO_DEVICES = """
 import sys, jax, numpy as np
@@ -27,11 +25,11 @@ def spy(self, *inputs):
     used.add(self._thread.device)
     return found
 machine.Machine._call = spy
-stepped = common.numbers(study.run())
+stepped = common.numbers(study.run(4096))
 assert len(used) > 1
 used.clear()
 schedule.stepped = schedule.wide
-wide = common.numbers(study.run())
+wide = common.numbers(study.run(4096))
 assert len(used) > 1
 large = workloads.exponential_sample(100_000)
 model = gj.GMM(gj.Instrumented(workloads.exponential_error, "z"))
@@ -58,35 +56,7 @@ def test_both_drivers_on_several_devices(tmp_path):
     )
     assert child.wait() == 0
     for found in np.load(tmp_path / "found.npy"):
-        close(found, numbers(study.run()), 1e-9)
-
-
-def test_slow_lanes_are_finished_apart(monkeypatch):
-    monkeypatch.setattr(schedule, "stepped", schedule.wide)
-    calls, call = [], machine.Machine._call
-    monkeypatch.setattr(
-        machine.Machine, "_call", lambda *a: calls.append((len(a[2][0]), a[3])) or call(*a)
-    )
-    data = np.asarray(study.simulate(jax.random.key(0)))
-    # From 60, each step comes down by one.
-    found = gj.multistart(study.MODEL, data, np.where(np.arange(64) == 9, 60.0, 0.0))
-    assert calls == [(64, True), (1, False)]
-    assert found.basin.tolist() == [0] * 64
-
-
-def test_running_out_of_memory_halves_the_chunk(monkeypatch):
-    expected, call, most = numbers(study.run()), machine.Machine._call, [100]
-
-    def cramped(self, plan, *inputs):
-        if plan.chunk > most[0]:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return call(self, plan, *inputs)
-
-    monkeypatch.setattr(machine.Machine, "_call", cramped)
-    close(numbers(study.run()), expected, 1e-9)
-    most[0] = 0
-    with refused("single replication does not fit"):
-        study.run()
+        close(found, numbers(study.run(4096)), 1e-9)
 
 
 @pytest.mark.parametrize(("terminal", "wanted"), [(True, True), (True, False), (False, True)])
@@ -97,3 +67,35 @@ def test_the_progress_bar_needs_a_terminal(terminal, wanted, monkeypatch):
     study.run(progress=wanted)
     text = stream.getvalue()
     assert ("fits/s" in text and "0 failed" in text) if terminal and wanted else not text
+
+
+@pytest.mark.parametrize(
+    ("own", "files"),
+    [
+        (
+            "0::/slurm/job_7/step_0",
+            {
+                "slurm/job_7/memory.max": "1000000",
+                "slurm/cpu.max": "50000 100000",
+                "memory.max": "max",
+            },
+        ),
+        (
+            "4:memory:/job_7\n3:cpu,cpuacct:/job_7",
+            {
+                "memory/job_7/memory.limit_in_bytes": "1000000",
+                "cpu,cpuacct/job_7/cpu.cfs_quota_us": "100",
+                "cpu,cpuacct/job_7/cpu.cfs_period_us": "100",
+            },
+        ),
+    ],
+    ids=["version 2", "version 1"],
+)
+def test_the_limits_of_a_batch_job_are_seen(own, files, tmp_path, monkeypatch):
+    for name, text in (files | {"own": own}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(memory, "_cgroup_limits", memory._cgroup_limits.__wrapped__)
+    assert (memory.memory_limit(), memory.core_count()) == (10**6, 1)

@@ -15,25 +15,26 @@ import gmmjax as gj
 from tests.common import ROOT, close, numbers, python, refused, us_fit
 
 SAVED = ROOT / "tests" / "saved"
-KINDS = ["fit", "study", "bootstrap", "multistart", "confidence-set"]
+NAMES = [f"v1-{kind}" for kind in ("fit", "study", "bootstrap", "multistart", "confidence-set")]
+NAMES += [f"v2-{kind}" for kind in ("fit", "panel", "nested", "criterion", "stability", "signed")]
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_files_of_version_1_open_whole_and_save_again(kind, tmp_path):
-    result = gj.load(SAVED / f"v1-{kind}.npz")
-    assert result.summary() + "\n" == (SAVED / f"v1-{kind}.txt").read_text()
+@pytest.mark.parametrize("name", NAMES)
+def test_files_of_every_version_open_whole_and_save_again(name, tmp_path):
+    result = gj.load(SAVED / f"{name}.npz")
+    assert result.summary() + "\n" == (SAVED / f"{name}.txt").read_text()
     assert "<table>" in result._repr_html_()
     assert "object at" not in repr(result)
     result.save(tmp_path / "again")
-    with np.load(SAVED / f"v1-{kind}.npz") as old, np.load(tmp_path / "again") as new:
-        for name in set(old) - {"header"}:
-            np.testing.assert_array_equal(new[name], old[name])
+    with np.load(SAVED / f"{name}.npz") as old, np.load(tmp_path / "again") as new:
+        for member in set(old) - {"header"}:
+            np.testing.assert_array_equal(new[member], old[member])
 
 
 def test_numpy_alone_reads_a_fit(tmp_path):
     us_fit().save(tmp_path / "fit.npz")
     with np.load(tmp_path / "fit.npz", allow_pickle=False) as arrays:
-        assert json.loads(str(arrays["header"]))["version"] == 1
+        assert json.loads(str(arrays["header"]))["version"] == 2
         assert arrays["params.gamma"] == us_fit().params["gamma"]
     close(numbers(gj.load(tmp_path / "fit.npz")), numbers(gj.load(SAVED / "v1-fit.npz")), 1e-7)
 
@@ -60,8 +61,8 @@ def altered(folder, header=lambda text: text, **arrays):
 
 
 def test_a_newer_or_damaged_file(tmp_path):
-    with refused("version 2", "Upgrade"):
-        gj.load(altered(tmp_path, lambda text: text.replace('"version": 1', '"version": 2')))
+    with refused("version 3", "Upgrade"):
+        gj.load(altered(tmp_path, lambda text: text.replace('"version": 1', '"version": 3')))
     with refused("damaged"):
         gj.load(altered(tmp_path, lambda text: text.replace('"Fit"', '"Unknown"')))
     whole = (SAVED / "v1-fit.npz").read_bytes()

@@ -120,7 +120,7 @@ class Aggregate:
     >>> def correlation(rho, data):
     ...     return jnp.corrcoef(data["growth"], data["growth_lag1"])[0, 1] - rho
     >>> print(f"{gj.GMM(gj.Aggregate(correlation)).fit(data, 0.0).params:.3f}")
-    0.265
+    0.296
     """
 
     f: Callable[..., Tree]
