@@ -77,7 +77,9 @@ def test_a_variance_of_the_whole_sample():
     def simulate(sd, key):
         return sd * jax.random.normal(key, (500,))
 
-    fit = gj.GMM(gj.Simulated(jnp.var, simulate, simulations=4, aggregate=True)).fit(2 * X, 1.0)
+    model = gj.GMM(gj.Simulated(jnp.var, simulate, simulations=4, aggregate=True))
+    fit = model.fit(2 * X, 1.0)
+    close(numbers(model.fit(2 * X, 1e8)), numbers(fit), 1e-5)
     assert abs(fit.params - 2 * X.std()) < 0.1
     close(fit.std_errors, fit.params * (1.25 / 1000) ** 0.5, 0.15)
 

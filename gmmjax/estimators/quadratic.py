@@ -18,6 +18,7 @@ from gmmjax.base.arrays import (
     squared_norm,
     where,
 )
+from gmmjax.base.drivers import when
 from gmmjax.base.linalg import as_diagonal, diagonal, sandwich, times, transposed
 from gmmjax.base.status import RUNNING, Status, first_status
 from gmmjax.covariance.protocol import Covariance
@@ -133,6 +134,22 @@ class Quadratic(Criterion):
             )
         at = self.evaluation(solution.point)
         return solution._replace(status=with_rank_check(solution, self.passes.nobs, self.white, at))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SteadyQuadratic(Quadratic):
+    """For an S that is costly and does not move with θ. It is NaN where it is not yet known."""
+
+    spread: Spread
+
+    def examine(self, point: Point) -> Examination:
+        spread = when(
+            ~all_finite(self.spread.cov, lanes=point.lanes),
+            lambda _: common.spread_at(self.passes, self.cov, point.x, point.aux.mean),
+            self.spread,
+        )
+        return Examination(self.noise(self.white, spread.cov, point.x, point.aux), None, spread)
 
 
 def rounding_of_mean(x: Array, at: Evaluation) -> Array:

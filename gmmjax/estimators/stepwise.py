@@ -7,15 +7,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.arrays import Array, all_finite, filled, magnitude, squared_norm, where
+from gmmjax.base.arrays import (
+    Array,
+    all_finite,
+    epsilon,
+    filled,
+    magnitude,
+    squared_norm,
+    void_unless,
+    where,
+)
 from gmmjax.base.drivers import choose, repeat, when
-from gmmjax.base.linalg import is_semidefinite, times, whiten
+from gmmjax.base.linalg import diagonal, is_semidefinite, times, whiten
 from gmmjax.base.status import RUNNING, Status, first_status
 from gmmjax.estimators.attempts import SHARE, Attempts, is_led_astray, next_attempt
 from gmmjax.estimators.pace import Pace
 from gmmjax.estimators.plan import Estimate, Plan
-from gmmjax.estimators.quadratic import Quadratic, lacks_variance, unsettled_mean
-from gmmjax.passes.common import Evaluation, linearize
+from gmmjax.estimators.quadratic import Quadratic, SteadyQuadratic, lacks_variance, unsettled_mean
+from gmmjax.passes.common import Evaluation, Spread, linearize, spread_at
 from gmmjax.passes.protocol import Passes
 from gmmjax.solvers.gauss_newton import GaussNewton
 from gmmjax.solvers.minimize import Pause, Paused, Solution
@@ -66,6 +75,11 @@ def stepwise(
         stages=zero,
         steps=zero,
     )
+    if plan.program.has_constant_cov:
+        cov = spread_at(passes, plan.cov, x, at.mean).cov
+        # From a wild start, the simulated statistics would round the data's away.
+        resolved = (epsilon() ** 0.5 * at.mean**2 < diagonal(cov)).all(axis=0)
+        start = start._replace(moment_cov=void_unless(resolved, cov))
     tries_again = isinstance(plan.solver, GaussNewton) and plan.solver.max_steps >= _FEW_STEPS
     state = _State(start, white, x, Attempts.first(start) if tries_again else None, None)
     if pace is None or plan.by_values:
@@ -96,7 +110,10 @@ def _stage(plan: Plan, until: Array | None, passes: Passes, state: _State) -> _S
     passes.observe(stage=before.stages + 1)
     # A slow fixed-point iteration is further from its limit than its last step is long.
     tol = tolerance(plan.solver) / (10 if iterated and not plan.by_values else 1)
-    problem = Quadratic(passes, plan.free_bounds(passes.lanes), plan.cov.rule, tol, white)
+    common = passes, plan.free_bounds(passes.lanes), plan.cov.rule, tol, white
+    problem = Quadratic(*common)
+    if plan.program.has_constant_cov:
+        problem = SteadyQuadratic(*common, Spread(before.moment_cov, before.bandwidth))
     at, budget = (
         Evaluation(before.mean, before.jacobian),
         filled(passes.lanes, plan.solver.max_steps),

@@ -66,6 +66,11 @@ class Program:
         return sorted(read if self.given_covariance is None else read | {self.given_covariance})
 
     @property
+    def has_constant_cov(self) -> bool:
+        """Whether S is that of the data's own statistics, which θ only shifts."""
+        return self.resampling is not None and self.noise is not None and self.noise.by_factor
+
+    @property
     def moment_leaves(self) -> list[int]:
         return sorted({leaf for part in self._moment_parts for leaf in part.columns})
 
