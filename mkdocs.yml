@@ -35,11 +35,14 @@ plugins:
 nav:
   - Quick start: index.md
   - Guide:
+      - forms.md
       - moments.md
       - choosing.md
-      - many-fits.md
+      - time-series.md
+      - panels.md
       - inference.md
-      - other-estimators.md
+      - many-fits.md
+      - long-runs.md
       - failures.md
       - coming-from.md
   - Look-up:

@@ -37,7 +37,7 @@ def test_slow_fits_go_on_from_where_they_were(method, request):
     model = gj.GMM(lambda theta, x: x - jnp.maximum(jnp.exp(theta), 0.1), method=method)
     data = np.asarray(study.simulate(jax.random.key(0)))
     # From a start of s, each step comes down by one. At -9 the moments are flat.
-    starts = np.r_[np.zeros(124), 60, 25, 300, -9]
+    starts = np.r_[np.zeros(124), 60, 20, 300, -9]
     stepped = fits()
     made = request.getfixturevalue("calls")
     paced = fits()

@@ -59,6 +59,7 @@ def _reader(tmp_path, monkeypatch):
     pd.DataFrame(gj.datasets.us_consumption()).to_csv("quarters.csv")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("_reader")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples(page):
