@@ -107,5 +107,18 @@ def panel() -> None:
     target("memory for ten times the units", large[1] / small[1], most=12)
 
 
+def cluster() -> None:
+    """How well one client feeds 64 threads, which sleep for as long as an Euler fit takes."""
+    from benchmarks.stand_ins import Sleepers
+
+    model, reps = gj.GMM(gj.models.crra_euler(["growth_lag1", "ret_lag1"])), 10**7
+    sleepers = Sleepers(2e-4)
+    with sleepers.cluster(threads=64) as client:
+        run = partial(gj.monte_carlo, model, _economy, TRUTH, seed=0, executor=client)
+        seconds = measure(lambda: run(reps=reps))[1]
+    print(f"\n{reps:,} replications on 64 stand-in Dask threads: {seconds:.1f} s")
+    target("the share of their ideal speed", reps * sleepers.seconds / 64 / seconds, least=0.7)
+
+
 if __name__ == "__main__":
-    main(replications, draws, nested, panel)
+    main(replications, draws, nested, panel, cluster)

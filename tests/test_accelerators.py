@@ -66,7 +66,7 @@ def test_a_worker_sizes_its_lanes_by_its_task(calls):
             machine.Machine, "run", lambda self, i, items: run(self, i[:40], items) and 1 / 0
         )
         with pytest.raises(ZeroDivisionError):
-            study.run(10**6)
+            study.run(10**5)
     assert {(used, width) for used, width, _ in calls} == {(40, 64)}
 
 

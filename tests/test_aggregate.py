@@ -27,7 +27,7 @@ def test_a_first_stage_inside_has_the_errors_of_iv():
     fit = MODEL.fit(DATA, 0.5)
     iv = gj.GMM(gj.models.linear_iv("y", "x", "z", constant=False)).fit(DATA, [0.5])
     close(fit.params, iv.params, 1e-6)
-    assert fit.std_errors == pytest.approx(iv.std_errors[0], rel=0.1)
+    assert fit.std_errors == pytest.approx(float(iv.std_errors[0]), rel=0.1)
     assert "500 resamples of rows" in " ".join(fit.summary().split())
 
 

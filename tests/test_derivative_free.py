@@ -19,7 +19,10 @@ MEDIAN = gj.GMM(lambda m, x: (x <= m) - 0.5, solver=gj.DerivativeFree())
 def test_a_median_in_any_units(scale, start):
     fit, error = MEDIAN.fit(scale * X, start), 0.5 / stats.norm.pdf(0) / 4000**0.5
     assert abs(fit.params / scale - np.median(X)) < 0.3 * error
-    assert fit.std_errors / scale == pytest.approx(error, rel=0.12)
+    # The density is that of the sample, within 3.75 standard errors of its median.
+    reach = 3.75 * float(fit.std_errors) / scale
+    density = np.mean(np.abs(X - np.median(X)) < reach) / (2 * reach)
+    assert fit.std_errors / scale == pytest.approx(0.5 / density / 4000**0.5, rel=0.04)
     assert "Converged means" in fit.summary()
 
 
@@ -59,3 +62,17 @@ def test_a_narrow_valley_that_curves_within_the_errors():
 def test_moments_that_are_flat_fail():
     with refused("do not depend on parameter 'theta[1]'"):
         gj.GMM(lambda t, x: (x <= t[0] + jnp.arange(2)) - 0.5, solver=MEDIAN.solver).fit(X, [0, 0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("share", [0, 1], ids=["unused", "only in a sum"])
+def test_an_unidentified_parameter_never_converges(share):
+    def quartiles(theta, x):
+        below = x <= theta[0] + share * theta[1] + jnp.array([0, 0.6745, -0.6745])
+        return below - jnp.array([0.5, 0.75, 0.25])
+
+    def simulate(key):
+        return jax.random.normal(key, (1000,))
+
+    model = gj.GMM(quartiles, solver=MEDIAN.solver)
+    assert not gj.monte_carlo(model, simulate, [0.5, 0.5], reps=200, seed=0).converged.any()

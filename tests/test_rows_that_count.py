@@ -19,7 +19,7 @@ SDF_START = {"a": 1.0, "b": [0.0]}
 def test_prewhitening_across_gaps():
     x = np.where(RNG.uniform(size=20_000) < 0.4, np.nan, RNG.normal(size=20_000))
     fit = gj.GMM(MEAN.moments, cov=gj.HAC(lags=2, prewhite=True), missing="drop").fit(x, 0.0)
-    assert fit.std_errors == pytest.approx(np.nanstd(x) / fit.nobs**0.5, rel=0.03)
+    assert fit.std_errors == pytest.approx(np.nanstd(x) / int(fit.nobs) ** 0.5, rel=0.03)
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@ import multiprocessing
 import os
 import signal
 import threading
-import time
 from concurrent.futures import ProcessPoolExecutor
 
 import jax
@@ -13,7 +12,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 import gmmjax as gj
-from gmmjax.runner import nested, workers
+from benchmarks.stand_ins import Sleepers
+from gmmjax.runner import workers
 from tests import study
 from tests.common import close, numbers, refused
 
@@ -73,53 +73,21 @@ def test_dask_compiles_once_in_float64_and_survives_a_killed_worker(monkeypatch)
         assert len(sent) > 8
 
 
-class Sleeper:
-    """Stands in for a worker's machine. It takes time but no processor, and keeps a record."""
-
-    def __init__(self, machine, seconds):
-        self.blank, self.seconds, self.tasks = machine.blank, seconds, []
-        self.busy, self.lock = 0, threading.Lock()
-
-    def run(self, indices, items):
-        with self.lock:
-            self.busy += 1
-            self.tasks.append((len(indices), self.busy))
-        time.sleep(len(indices) * self.seconds)
-        with self.lock:
-            self.busy -= 1
-        return [np.zeros((len(indices), *a.shape), a.dtype) for a in jax.tree.leaves(self.blank)]
-
-
-@pytest.fixture
-def sleepers(monkeypatch):
-    made = []
-
-    def stand_in(job, chunk_size):
-        made.append(Sleeper(nested.machine_for(job, chunk_size), 4e-5))
-        return made[-1]
-
-    monkeypatch.setattr(workers, "machine_for", stand_in)
-    return made
-
-
-IN_THIS_PROCESS = {"processes": False, "dashboard_address": None, "silence_logs": 50}
-IN_THIS_PROCESS |= {"host": "127.0.0.1", "protocol": "tcp://", "memory_limit": 0}
-
-
 @pytest.mark.slow
-def test_sixty_four_threads_are_fed_long_tasks(sleepers):
-    cluster = LocalCluster(n_workers=1, threads_per_worker=64, **IN_THIS_PROCESS)
-    with cluster, Client(cluster) as client:
-        study.run(10**7, executor=client)
-    sizes, busy = np.transpose(sleepers[0].tasks)
-    assert np.average(busy, weights=sizes) > 0.7 * 64
+def test_sixty_four_threads_are_all_fed_and_their_tasks_grow():
+    together = threading.Barrier(64, timeout=120)
+    sleepers = Sleepers(1e-6, lambda number: number <= 64 and together.wait())
+    with sleepers.cluster(threads=64) as client:
+        study.run(5 * 10**6, executor=client)
+    sizes, busy = np.transpose(sleepers.tasks)
+    assert busy.max() == 64
     assert sizes.max() >= 4 * sizes[0]
 
 
 @pytest.mark.slow
-def test_an_adaptive_cluster_grows(sleepers):
-    cluster = LocalCluster(n_workers=1, threads_per_worker=1, **IN_THIS_PROCESS)
-    with cluster, Client(cluster) as client:
-        cluster.adapt(minimum=1, maximum=4, interval="100ms")
+def test_an_adaptive_cluster_grows():
+    sleepers = Sleepers(4e-5)
+    with sleepers.cluster(threads=1) as client:
+        client.cluster.adapt(minimum=1, maximum=4, interval="100ms")
         study.run(400_000, executor=client)
-    assert max(busy for _, busy in sleepers[0].tasks) > 1
+    assert max(busy for _, busy in sleepers.tasks) > 1

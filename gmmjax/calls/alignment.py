@@ -60,6 +60,11 @@ def without_missing(model: Model, table: Table, signature: Signature) -> tuple[T
     return Table(table.of_rows(np.flatnonzero(complete), long)), int(np.sum(~complete))
 
 
+def has_named_targets(table: Table) -> bool:
+    """If so, they and their covariance may come in different orders."""
+    return all(labels_of(table.leaf(table.schema.index(n))) for n in ("targets", "covariance"))
+
+
 def with_targets_by_name(sample: Sample, table: Table, program: Program) -> Sample:
     """Labelled targets and their covariance, in the order of the predictions."""
     columns = dict(sample.observations.columns)

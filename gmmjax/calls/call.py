@@ -11,6 +11,7 @@ from gmmjax.base.arrays import Array, Tree, is_traced, on_host, under_transforma
 from gmmjax.base.errors import InputError, listing
 from gmmjax.calls.alignment import (
     equal_clusters,
+    has_named_targets,
     has_the_datas_covariates,
     with_targets_by_name,
     without_missing,
@@ -109,7 +110,8 @@ def open_call(
             paired,
         )
         prepared = prepared_for(model, signature)
-        table.require_aligned(prepared.leaves)
+        if not (isinstance(model.moments, MinimumDistance) and has_named_targets(table)):
+            table.require_aligned(prepared.leaves)
         weights = None if prepared.weights_leaf is None else table.numbers(prepared.weights_leaf)
         columns = {leaf: table.numbers(leaf) for leaf in prepared.plan.program.leaves}
         sample = prepared.constants._replace(

@@ -252,23 +252,25 @@ class _Failure:
 
     def _flat(self, flat: np.ndarray) -> str:
         which = named(self.names, flat)
-        if (self.found.x != self.start)[flat].any():
+        # A walk by values drifts along a parameter that does nothing.
+        x = np.where(flat & self.plan.by_values, self.start, self.found.x)
+        if (x != self.start)[flat].any():
             return (
                 f"Parameter {which} ran off to where the moments no longer depend on it "
                 f"({self.where}). {self.remedy}"
             )
         # Moves of every size, since the units of the parameters are unknown.
         moves = np.outer([s * 10.0**e for e in range(-8, 9) for s in (-1, 1)] + [0], flat)
-        seen = [self.passes.run(linearize, self.found.x + move) for move in moves]
+        seen, where = [self.passes.run(linearize, x + move) for move in moves], point(self.names, x)
         means = np.array([at.mean for at in seen])
         if (means == means[-1]).all():
             return (
-                f"The moments do not depend on parameter {which} at {self.where}. Remove it, "
+                f"The moments do not depend on parameter {which} at {where}. Remove it, "
                 "check its spelling, or hold it with fixed=. If it is multiplied by a zero, "
                 "start elsewhere."
             )
         if self.plan.by_values:
-            return f"The moments are flat in {which} around {self.where}. Start elsewhere."
+            return f"The moments are flat in {which} around {where}. Start elsewhere."
         slopes = np.array([at.jacobian[:, flat] for at in seen])
         if self.plan.program.roughness > Roughness.POSSIBLE and not np.nan_to_num(slopes).any():
             return (

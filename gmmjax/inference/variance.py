@@ -192,4 +192,6 @@ def _spread_of_influences(
     kernel: Kernel, weight: Array | None, found: Estimate, *, recipe: Recipe
 ) -> Array:
     rows = influences(kernel, weight, found, recipe=recipe) * kernel.nobs
-    return moment_cov(recipe.cov, At(kernel.holding(rows), found.x, 0 * found.x)) / kernel.nobs
+    # Their mean is zero unless a bound holds the estimate.
+    mean = rows @ kernel.block.counts / kernel.nobs
+    return moment_cov(recipe.cov, At(kernel.holding(rows), found.x, mean)) / kernel.nobs

@@ -75,8 +75,9 @@ class PanelGMM(GMM):
             if self._has_own_weight and not exact
             else None
         )
-        by_unit = type(self.cov) is Robust and not self.cov.center
-        facts = (
-            ("Covariance S", f"clustered by unit ({self.reader.unit}), not centred"),
-        ) * by_unit
-        return Annotations(weight, facts, self.reader.notes)
+        facts = {}
+        if type(self.cov) is Robust and not self.cov.center:
+            facts["Covariance S"] = f"clustered by unit ({self.reader.unit}), not centred"
+        if self._has_own_weight:
+            facts["Weight W"] = "inv(Z'HZ/n), with H that of white noise in levels"
+        return Annotations(weight, tuple(facts.items()), self.reader.notes)

@@ -87,10 +87,11 @@ class Conventions:
         return replace(self, notes=(*self.notes, *notes))
 
     def facts(self) -> list[tuple[str, str]]:
-        weight = _WEIGHTS[self.weight]
+        known = dict(self.sample)
+        weight = known.get("Weight W", _WEIGHTS[self.weight])
         if self.method != "one-step":
             weight = f"{_FINAL_WEIGHTS[self.method]}; first step: {weight}"
-        cov = self.cov
+        cov = known.get("Covariance S", self.cov)
         if self.simulated_rows:
             cov += _NOISE[self.noise].format(self.simulated_rows)
         scaling = "small-sample factor, t and F" if self.small_sample else "no small-sample factor"
@@ -103,4 +104,4 @@ class Conventions:
             facts.append(("Obs. weights", f"{self.obs_weights}, scaled to mean 1"))
         if self.fixed:
             facts.append(("Held fixed", ", ".join(self.fixed)))
-        return [(label, dict(self.sample).get(label, value)) for label, value in facts]
+        return facts

@@ -281,6 +281,14 @@ def _round(tol: float, context: tuple[Problem, Array], state: _State) -> _State:
     return _State(walk, noise, report, status)
 
 
+def _is_unused(problem: Problem, walk: _Walk, values: Array) -> Array:
+    """The parameters that change no value when moved alone. A cloud lends them others' bends."""
+    xp, x = array_module(walk), walk.point.x
+    moves = as_diagonal(_OUTER[1] * xp.sqrt(squared_norm(transposed(walk.axes))))
+    seen = each(problem.values, problem.clip(x + xp.concatenate([moves, -moves])))
+    return (seen == values).reshape(2, len(x), *values.shape).all(axis=(0, 2))
+
+
 def minimize_by_values(problem: Problem, start: Point, *, tol: float, budget: Array) -> Solution:
     """`start` has the slopes of an earlier stage, or zeros."""
     xp, lanes, size = array_module(start), start.lanes, len(start.x)
@@ -319,6 +327,8 @@ def minimize_by_values(problem: Problem, start: Point, *, tol: float, budget: Ar
     # That shell has not been checked for bends, so it must tell much the same as the last.
     alike = _agrees(_errors(walk, final.jacobian, noise)[0] * walk.cap, where(walk.curved, 1.3, 2))
     point = choose(final.finite & alike & (status == Status.CONVERGED), final, point)
+    values, slopes = point.aux
+    point = problem.modelled(point.x, values, where(_is_unused(problem, walk, values), 0, slopes))
     basis = orthonormalize(problem.free_jacobian(point))
     verdict = Verdict(basis, problem.held(point), filled(lanes, 0.0, size), report)
     return Solution(point, verdict, status, walk.steps)
