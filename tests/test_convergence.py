@@ -123,7 +123,7 @@ def test_a_discount_factor_on_its_bound():
     assert "On a bound: 'beta'" in fit.summary()
 
 
-@pytest.mark.parametrize("name", ["raw gamma moments", *slow("error correction")])
+@pytest.mark.parametrize("name", slow("raw gamma moments", "error correction"))
 def test_starts_that_lead_the_first_attempt_astray(name):
     tally = stress.run_family(FAMILIES[name], 10)
     assert (tally["gmmjax"], tally["gmmjax false"]) == (10, 0)
@@ -131,7 +131,7 @@ def test_starts_that_lead_the_first_attempt_astray(name):
 
 @pytest.mark.parametrize(
     "name",
-    ["false model", "units from 1e-8 to 1e8", *slow("logit near separation", "kowalik_osborne")],
+    ["units from 1e-8 to 1e8", *slow("false model", "logit near separation", "kowalik_osborne")],
 )
 def test_a_sample_of_the_stress_test(name):
     tally = stress.run_family(FAMILIES[name], 25)

@@ -31,6 +31,7 @@ def test_weights_in_pairs_give_a_sum_of_exponentials(ratio, statistic):
     assert tail(statistic, [1, 1, ratio, ratio]) == pytest.approx(exact, rel=1e-6, abs=0)
 
 
+@pytest.mark.slow
 def test_its_size_under_the_identity_with_unequal_variances():
     def simulate(key):
         return jax.random.normal(key, (300, 4)) * np.array([0.5, 1, 2, 6])

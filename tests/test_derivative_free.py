@@ -46,6 +46,7 @@ def test_coverage_and_size(name):
     assert all(0.02 < rate < 0.08 for rate in rejections(study, truth))
 
 
+@pytest.mark.slow
 def test_a_narrow_valley_that_curves_within_the_errors():
     def predict(theta):
         return jnp.array([30 * (theta[0] - theta[1] ** 2), theta[1], theta[1] + 0.1 * theta[0]])

@@ -23,8 +23,8 @@ def residual(theta, obs, level):
     [
         ({"cov": gj.HAC()}, jax.grad),
         ({"cov": gj.Cluster("group")}, jax.jacfwd),
-        ({"method": "iterated"}, jax.grad),
-        ({"method": "cue"}, jax.grad),
+        pytest.param({"method": "iterated"}, jax.grad, marks=pytest.mark.slow),
+        pytest.param({"method": "cue"}, jax.grad, marks=pytest.mark.slow),
         pytest.param({"method": "el"}, jax.jacfwd, marks=pytest.mark.slow),
         pytest.param({"method": "et"}, jax.grad, marks=pytest.mark.slow),
         pytest.param(

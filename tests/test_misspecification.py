@@ -10,7 +10,7 @@ from benchmarks.workloads import exponential_error, exponential_sample
 from tests.common import IV, ZERO, close, iv_data, iv_model, robust, slow, take
 
 
-@pytest.mark.parametrize("method", ["two-step", *slow("one-step", "iterated", "cue")])
+@pytest.mark.parametrize("method", slow("two-step", "one-step", "iterated", "cue"))
 @pytest.mark.usefixtures("optimised")
 def test_errors_match_the_spread_under_an_invalid_instrument(method):
     model = gj.GMM(designs.LINEAR_IV, method=method, vcov="misspecified")

@@ -76,11 +76,14 @@ def test_epstein_zin_recovers_an_infinite_elasticity():
     spread = 0.1 + 0.05 * (risk > 0)
     # With no weight on growth, m = β·market is lognormal, and m^λ and m^λ·R/market have mean one.
     market = np.exp(spread * shock - power * spread**2 / 2) / beta
-    bill = np.exp((power - 0.5) * spread**2) / beta
+    bill = np.exp((power - 1) * spread**2 / 2) / beta
     data = {"market": market, "ret": bill, "growth": np.exp(0.02 * (expected + noise))}
     moments = gj.models.epstein_zin_euler(["expected", "spread"])
-    start = {"beta": 1.0, "inverse_eis": 0.5, "lambda": 1.0}
-    fit = gj.GMM(moments).fit(data | {"expected": expected, "spread": spread}, start)
+    # The bill's error is quadratic in λ, and has a second root at 2.
+    starts = [{"beta": 1.0, "inverse_eis": 0.5, "lambda": value} for value in (1.0, -1.0)]
+    fit = gj.multistart(
+        gj.GMM(moments), data | {"expected": expected, "spread": spread}, starts
+    ).best
     truth = {"beta": beta, "inverse_eis": 0.0, "lambda": power}
     assert fit.wald(lambda theta: [theta[name] - truth[name] for name in truth]).pvalue > 0.01
     assert fit.j_test.pvalue > 0.01

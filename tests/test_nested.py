@@ -73,8 +73,11 @@ def test_it_agrees_with_a_loop_and_with_pooling(dependence, cov, scheme):
     for i in range(3):
         data = simulate(jax.random.fold_in(jax.random.key(0), i))
         alone = gj.bootstrap(model, data, model.fit(data, TRUTH), draws=3999, seed=i, scheme=scheme)
-        gaps = found.bootstrap_ends[i, 0, :, 1] - np.array(alone.conf_int(0.9))
-        assert np.abs(gaps / alone.fit.std_errors).max() < 0.2
+        # By rank, two sets of 3,999 draws differ with a standard deviation of 0.005.
+        tstats = (alone.params - alone.fit.params) / alone.std_errors
+        ends = (alone.fit.params - found.bootstrap_ends[i, 0, :, 1]) / alone.fit.std_errors
+        ranks = np.mean(tstats[:, None] <= ends, axis=0)
+        assert np.abs(ranks - [[0.95], [0.05]]).max() < 3.5 * 0.005
         assert found.bootstrap_j_pvalues[i] == pytest.approx(alone.j_pvalue, abs=0.04)
     whole, pooled = run(reps=500, bootstrap_draws=99), run(reps=4000, bootstrap_draws=1)
     close(*(s.bootstrap_coverage(TRUTH, 0.9) for s in (whole, pooled)), 0.05)

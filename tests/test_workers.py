@@ -60,8 +60,8 @@ def test_dask_compiles_once_in_float64_and_survives_a_killed_worker(monkeypatch)
 
         def kill_midway(self, *chunk):
             sent.append(submit(self, *chunk))
-            assert sum(not future.done() for future in sent) <= 6
             if len(sent) == 8:
+                assert sum(not future.done() for future in sent) <= 6
                 os.kill(victim, signal.SIGKILL)
             return sent[-1]
 

@@ -78,7 +78,8 @@ def epstein_zin_euler(
     m = β·growth^(-ρ)·market. The errors are (m^λ - 1)/λ for the ``market`` return on wealth, and
     m^λ·R/market - 1 for each other gross return R. Dividing by λ keeps λ = 0 from fitting the
     first exactly. All three parameters stay finite as ψ grows; risk aversion is γ = 1 - λ(1 - ρ),
-    which ``fit.delta`` gives. With λ = 1 this is `crra_euler`.
+    which ``fit.delta`` gives. With λ = 1 this is `crra_euler`. The criterion may have a minimum at
+    each sign of λ, so start from both with `gmmjax.multistart`.
 
     Examples
     --------
