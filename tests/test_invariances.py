@@ -70,6 +70,7 @@ def test_row_order_matters_to_hac_but_the_direction_of_time_does_not():
     assert np.abs(numbers(shuffled) / numbers(fit) - 1).max() > 0.01
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_the_three_ways_to_write_moments(seed):
     for way in WAYS:

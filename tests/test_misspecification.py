@@ -21,7 +21,7 @@ def test_errors_match_the_spread_under_an_invalid_instrument(method):
     assert np.median(study.std_errors[:, 1]) == pytest.approx(study.params[:, 1].std(), rel=0.08)
 
 
-@pytest.mark.parametrize("cov", [gj.Robust(), gj.Cluster("group")])
+@pytest.mark.parametrize("cov", [gj.Robust(), *slow(gj.Cluster("group"))])
 def test_influences_are_leave_one_out_changes_and_give_the_variance(cov):
     data = iv_data(n=2000, invalid=0.5) | {"group": np.arange(2000) // 3}
     model = iv_model(cov=cov, vcov="misspecified", missing="drop")

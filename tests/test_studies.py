@@ -12,6 +12,7 @@ from tests.common import MEAN, ZERO, close, compiles_nothing, numbers, refused
 MODEL = gj.GMM(designs.LINEAR_IV)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_size_and_coverage_in_linear_iv():
     study = gj.monte_carlo(

@@ -107,6 +107,7 @@ def test_other_parameters_are_concentrated_out():
     assert "edge" not in found.summary()
 
 
+@pytest.mark.slow
 def test_weak_sets_say_what_shape_they_have():
     texts = [" ".join(slope_set(iv_data(seed, slope=0.02)).summary().split()) for seed in range(40)]
     assert sum("may be unbounded" in text for text in texts) > 30
