@@ -70,6 +70,7 @@ def intervals(ax: "Axes", names: Sequence[str], values: Array, margins: Array, l
     ax.errorbar(values, places, xerr=margins, fmt="o", color="black", capsize=3, label=label)
     ax.set_yticks(places, list(map(literal, names)))
     ax.set_ylim(len(names) - 0.5, -0.5)
+    ax.locator_params(axis="x", nbins=6)
 
 
 def histogram(ax: "Axes", draws: Array, span: tuple[float, float], label: str) -> None:

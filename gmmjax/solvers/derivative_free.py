@@ -286,7 +286,8 @@ def _is_unused(problem: Problem, walk: _Walk, values: Array) -> Array:
     xp, x = array_module(walk), walk.point.x
     moves = as_diagonal(_OUTER[1] * xp.sqrt(squared_norm(transposed(walk.axes))))
     seen = each(problem.values, problem.clip(x + xp.concatenate([moves, -moves])))
-    return xp.all((seen == values).reshape(2, len(x), *values.shape), axis=(0, 2))
+    same = (seen == values).reshape(2, len(x), *values.shape)
+    return xp.asarray(same.all(axis=(0, 2)))
 
 
 def minimize_by_values(problem: Problem, start: Point, *, tol: float, budget: Array) -> Solution:
