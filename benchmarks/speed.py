@@ -22,6 +22,7 @@ import gmmjax as gj
 from benchmarks import peers, workloads
 from benchmarks.timing import as_rows, duration, in_turns, main, require_agreement, target
 from benchmarks.workloads import START, TRUTH, Data, pick, pricing_error
+from gmmjax.base.memory import memory_limit
 
 EULER = gj.Instrumented(pricing_error, "z")
 Contender = tuple[Callable[[], Any], int]
@@ -51,9 +52,22 @@ def euler() -> None:
     require_agreement("statsmodels", as_rows(ours.answer), found["statsmodels"].answer, 0.1)
     if limit:
         require_agreement("C", as_rows(ours.answer), found["C"].answer)
-        target("time over C's", ours.each / found["C"].each, most=2.5)
+        target("8,192 fits, time over C's", ours.each / found["C"].each, most=2.5)
     target("times faster than SciPy", found["SciPy"].each / ours.each, least=8)
     target("times faster than statsmodels", found["statsmodels"].each / ours.each, least=60)
+
+
+def long_run() -> None:
+    """Long enough for the fused driver. The samples take 3.7 GB, and C's copy 2.6 GB more."""
+    if memory_limit() < 12e9:
+        return print("\nThe long fit_many needs 12 GB of memory.")
+    few = workloads.euler_samples(8192)
+    samples = {name: np.concatenate([stack] * 16) for name, stack in few.items()}
+    if limit := peers.c_euler(samples):
+        contenders = {"gmmjax": many(gj.GMM(EULER), samples), "C": (limit, 16 * 8192)}
+        ours, c = in_turns("fit_many: 131,072 Euler samples", contenders, rounds=3).values()
+        require_agreement("C", as_rows(ours.answer), c.answer)
+        target("131,072 fits, time over C's", ours.each / c.each, most=2.5)
 
 
 def powers() -> None:
@@ -222,4 +236,4 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
-    main(scripts, variants, euler, one_core, powers, resampling, large, choices, growth)
+    main(scripts, variants, euler, long_run, one_core, powers, resampling, large, choices, growth)

@@ -1,40 +1,43 @@
 """A differentiable engine for the generalized method of moments on JAX."""
 
-from gmmjax import datasets, plot
-from gmmjax.base.errors import EstimationError, GMMError, InputError
-from gmmjax.base.released import keep_old_paths
-from gmmjax.base.status import Status
-from gmmjax.base.version import __version__ as __version__
-from gmmjax.covariance.cosine import EWC
-from gmmjax.covariance.hac import HAC
-from gmmjax.covariance.independent import Cluster, Robust
-from gmmjax.covariance.structured import Homoskedastic, KnownOmega
-from gmmjax.inputs.lags import add_lags
-from gmmjax.model.gmm import GMM
-from gmmjax.moments.forms import Aggregate, Instrumented, MinimumDistance, Simulated, Vectorized
-from gmmjax.postestimation.identification import identification
-from gmmjax.postestimation.influence import influence
-from gmmjax.postestimation.restriction_tests import c_test, distance_test, lm_test
-from gmmjax.postestimation.stability import stability_test
-from gmmjax.postestimation.tilting import tilting
-from gmmjax.postestimation.weak_tests import clr_test, k_test, s_test
-from gmmjax.replication.bootstrap import bootstrap
-from gmmjax.replication.confidence_set import confidence_set
-from gmmjax.replication.loading import load
-from gmmjax.replication.multistart import multistart
-from gmmjax.replication.schemes import Blocks, Clusters, Multiplier, Parametric, Rows
-from gmmjax.replication.stacks import fit_many
-from gmmjax.replication.studies import monte_carlo
-from gmmjax.results.comparison import compare
-from gmmjax.results.fit import Fit
-from gmmjax.results.hypothesis import Test
-from gmmjax.solvers.derivative_free import DerivativeFree
-from gmmjax.solvers.first_order import Optax
-from gmmjax.solvers.gauss_newton import GaussNewton
+from gmmjax.base.importing import without_collection
 
-# isort: split
-# Last, because they are built from the names above.
-from gmmjax import models
+with without_collection():
+    from gmmjax import datasets, plot
+    from gmmjax.base.errors import EstimationError, GMMError, InputError
+    from gmmjax.base.released import keep_old_paths
+    from gmmjax.base.status import Status
+    from gmmjax.base.version import __version__ as __version__
+    from gmmjax.covariance.cosine import EWC
+    from gmmjax.covariance.hac import HAC
+    from gmmjax.covariance.independent import Cluster, Robust
+    from gmmjax.covariance.structured import Homoskedastic, KnownOmega
+    from gmmjax.inputs.lags import add_lags
+    from gmmjax.model.gmm import GMM
+    from gmmjax.moments.forms import Aggregate, Instrumented, MinimumDistance, Simulated, Vectorized
+    from gmmjax.postestimation.identification import identification
+    from gmmjax.postestimation.influence import influence
+    from gmmjax.postestimation.restriction_tests import c_test, distance_test, lm_test
+    from gmmjax.postestimation.stability import stability_test
+    from gmmjax.postestimation.tilting import tilting
+    from gmmjax.postestimation.weak_tests import clr_test, k_test, s_test
+    from gmmjax.replication.bootstrap import bootstrap
+    from gmmjax.replication.confidence_set import confidence_set
+    from gmmjax.replication.loading import load
+    from gmmjax.replication.multistart import multistart
+    from gmmjax.replication.schemes import Blocks, Clusters, Multiplier, Parametric, Rows
+    from gmmjax.replication.stacks import fit_many
+    from gmmjax.replication.studies import monte_carlo
+    from gmmjax.results.comparison import compare
+    from gmmjax.results.fit import Fit
+    from gmmjax.results.hypothesis import Test
+    from gmmjax.solvers.derivative_free import DerivativeFree
+    from gmmjax.solvers.first_order import Optax
+    from gmmjax.solvers.gauss_newton import GaussNewton
+
+    # isort: split
+    # Last, because they are built from the names above.
+    from gmmjax import models
 
 keep_old_paths()
 

@@ -25,6 +25,7 @@ from tests.common import (
     iv_data,
     iv_model,
     numbers,
+    python,
     slow,
     two_step,
     us_fit,
@@ -118,3 +119,11 @@ def test_compiled_programs_are_bounded(monkeypatch):
         fit.wald(lambda theta, shift=shift: theta["gamma"] - shift)
     gc.collect()
     assert len(backend.live_executables()) <= before + 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("before", ["gc.enable()", "gc.disable()", "gc.freeze()"])
+def test_importing_leaves_the_garbage_collector_as_it_was(before):
+    state = "(gc.isenabled(), gc.get_freeze_count() > 0)"
+    code = f"import gc; {before}; was = {state}; import gmmjax; assert {state} == was"
+    assert python(code).wait() == 0

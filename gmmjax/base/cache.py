@@ -39,6 +39,9 @@ class Cache:
             finally:
                 self._building.pop(key, None)
 
+    def is_building(self, key: Hashable) -> bool:
+        return key in self._building
+
     def __contains__(self, key: Hashable) -> bool:
         return key in self._entries or key in self._building
 

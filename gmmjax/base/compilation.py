@@ -1,6 +1,7 @@
 """Compile a function once for each key and shape, with options that change no formula."""
 
 import contextlib
+import importlib
 import threading
 from collections.abc import Callable, Hashable, Mapping
 from typing import TypeVar
@@ -81,7 +82,11 @@ def executable(
             lowered = jitted.lower(*abstract(inputs))
             return _compile(lowered, options if device.platform == "cpu" else {})
 
-    return _EXECUTABLES.get(_full_key(key, inputs, options, device), build)
+    full_key = _full_key(key, inputs, options, device)
+    if _EXECUTABLES.is_building(full_key):
+        # Rather than wait idly for another thread, load what every summary needs.
+        importlib.import_module("scipy.special")
+    return _EXECUTABLES.get(full_key, build)
 
 
 def compile_ahead(

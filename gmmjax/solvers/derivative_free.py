@@ -142,7 +142,7 @@ def _errors(walk: _Walk, jacobian: Array, noise: Array) -> tuple[Array, Array, A
 
 
 def _agrees(ratios: Array, factor: Array | float) -> Array:
-    return ((ratios > 1 / factor) & (ratios < factor)).all(axis=0)
+    return array_module(ratios, factor).all((ratios > 1 / factor) & (ratios < factor), axis=0)
 
 
 def _best(problem: Problem, point: Point, points: Array, values: Array) -> tuple[Array, Array]:
@@ -286,8 +286,7 @@ def _is_unused(problem: Problem, walk: _Walk, values: Array) -> Array:
     xp, x = array_module(walk), walk.point.x
     moves = as_diagonal(_OUTER[1] * xp.sqrt(squared_norm(transposed(walk.axes))))
     seen = each(problem.values, problem.clip(x + xp.concatenate([moves, -moves])))
-    same = (seen == values).reshape(2, len(x), *values.shape)
-    return xp.asarray(same.all(axis=(0, 2)))
+    return xp.all((seen == values).reshape(2, len(x), *values.shape), axis=(0, 2))
 
 
 def minimize_by_values(problem: Problem, start: Point, *, tol: float, budget: Array) -> Solution:
