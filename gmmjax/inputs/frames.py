@@ -92,8 +92,8 @@ def taken(column: Array, rows: Array | slice) -> Array:
     """These rows, and a missing value for each -1."""
     if isinstance(rows, slice) or (rows >= 0).all():
         return column[rows]
-    filler = {"M": np.datetime64("NaT"), "m": np.timedelta64("NaT")}.get(column.dtype.kind)
-    filler = np.nan if column.dtype.kind in "biuf" else filler  # type: ignore[assignment]
+    kind = column.dtype.kind
+    filler = np.array("NaT", column.dtype) if kind in "mM" else np.nan if kind in "biuf" else None
     known = (rows >= 0).reshape(-1, *[1] * (column.ndim - 1))
     return array_module(column).where(known, column[rows], filler)
 
