@@ -5,7 +5,7 @@ theme:
   name: material
   font: false
   palette: {primary: blue grey}
-  features: [content.code.copy, navigation.sections]
+  features: [content.code.copy, navigation.sections, toc.integrate]
 extra_css: [style.css]
 validation:
   anchors: warn

@@ -66,13 +66,18 @@ class Criterion:
         return bool(np.all(np.abs(steps) < CLOSE * errors + 1e-14 * np.abs(x)))
 
 
-def run_family(family: Family, count: int) -> Counter[str]:
+def run_family(family: Family, count: int, *, fused: bool = False) -> Counter[str]:
     """How often each solver finds a minimum, and how often it claims one falsely."""
     model, criterion = gj.GMM(family.moments, method="one-step"), Criterion(family.moments)
     tally = Counter(problems=count)
+
+    def solve(data: Any, args: Any, start: np.ndarray) -> gj.Fit:
+        return model.fit(data, start, args=args, throw=False)
+
+    solve = jax.jit(solve) if fused else solve
     for seed in range(count):
         data, args, start = family.draw(np.random.default_rng(seed))
-        fit, sample = model.fit(data, start, args=args, throw=False), jax.device_put((data, args))
+        fit, sample = solve(data, args, start), jax.device_put((data, args))
         with np.errstate(all="ignore"):
             if fit.converged:
                 sound = criterion.is_minimum(np.asarray(fit.params), *sample)
@@ -90,7 +95,8 @@ def main() -> None:
     show("minima found", {column: column for column in COLUMNS})
     total: Counter[str] = Counter()
     for name in sys.argv[1:] or FAMILIES:
-        tally = run_family(FAMILIES[name], FAMILIES[name].count)
+        # Thousands of these fail after a thousand steps each, which repays compiling the loop.
+        tally = run_family(FAMILIES[name], FAMILIES[name].count, fused=True)
         show(name, tally)
         total.update(tally)
     show("all", total)

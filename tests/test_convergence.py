@@ -144,3 +144,14 @@ def test_the_stress_tests_judge_can_fail_a_point():
     data = np.array([[3.0, 1.0], [5.0, -1.0]])
     verdicts = [judge.is_minimum(np.array([t]), data, ()) for t in (3.5**0.5, 1.87, 0.0)]
     assert verdicts == [True, False, False]
+
+
+def test_a_double_root_that_sinks_into_rounding_has_no_standard_errors():
+    family = FAMILIES["powell_singular"]
+    model = gj.GMM(family.moments, method="one-step", solver=gj.GaussNewton(max_steps=60))
+    data = family.draw(np.random.default_rng(0))[0]
+    starts = np.random.default_rng(1).normal(size=(200, 4))
+    assert not gj.multistart(model, data, starts).converged.any()
+    # Moved a little, the root is simple.
+    moved = {"noise": data["noise"] - [0, 0, 1e-8, 1e-8]}
+    assert gj.multistart(model, moved, starts).converged.mean() > 0.9

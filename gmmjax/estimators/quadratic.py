@@ -133,7 +133,25 @@ class Quadratic(Criterion):
                 pause=pause,
             )
         at = self.evaluation(solution.point)
-        return solution._replace(status=with_rank_check(solution, self.passes.nobs, self.white, at))
+        status = with_rank_check(solution, self.passes.nobs, self.white, at)
+        if not (isinstance(solver, DerivativeFree) or self.passes.formula.affine):
+            unsteady = self._has_unsteady_slopes(solution, status == Status.CONVERGED)
+            status = first_status((unsteady, Status.RANK_DEFICIENT), otherwise=status)
+        return solution._replace(status=status)
+
+    def _has_unsteady_slopes(self, solution: Solution, wanted: Array) -> Array:
+        """Whether D changes within the move that rounding ḡ could cause, as at a double root."""
+        point, basis = solution.point, solution.verdict.basis
+        rounding = 100 * epsilon() * magnitude(diagonal(solution.verdict.report.cov)) ** 0.5
+        move = self.passes.nobs**0.5 * times(basis.solver, times(self.white, rounding))
+        noticeable = (magnitude(move) > epsilon() ** 0.5 * magnitude(point.x)).any(axis=0)
+
+        def changes(_: Array) -> Array:
+            moved = self.evaluate(self.clip(point.x + move), point)
+            change = times(times(basis.vectors, moved.jacobian - point.jacobian), basis.transform)
+            return (magnitude(change) > 1).any(axis=(0, 1))
+
+        return when(wanted & noticeable, changes, filled(point.lanes, False))
 
 
 @jax.tree_util.register_dataclass
