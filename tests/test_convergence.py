@@ -149,9 +149,8 @@ def test_the_stress_tests_judge_can_fail_a_point():
 def test_a_double_root_that_sinks_into_rounding_has_no_standard_errors():
     family = FAMILIES["powell_singular"]
     model = gj.GMM(family.moments, method="one-step", solver=gj.GaussNewton(max_steps=60))
-    data = family.draw(np.random.default_rng(0))[0]
-    starts = np.random.default_rng(1).normal(size=(200, 4))
-    assert not gj.multistart(model, data, starts).converged.any()
+    noise = np.stack([family.draw(np.random.default_rng(seed))[0]["noise"] for seed in range(200)])
+    start = [3.0, -1.0, 0.0, 1.0]
+    assert not gj.fit_many(model, {"noise": noise}, start).converged.any()
     # Moved a little, the root is simple.
-    moved = {"noise": data["noise"] - [0, 0, 1e-8, 1e-8]}
-    assert gj.multistart(model, moved, starts).converged.mean() > 0.9
+    assert gj.fit_many(model, {"noise": noise - [0, 0, 1e-8, 1e-8]}, start).converged.all()
