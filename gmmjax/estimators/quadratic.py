@@ -149,7 +149,7 @@ class Quadratic(Criterion):
         def changes(_: Array) -> Array:
             moved = self.evaluate(self.clip(point.x + move), point)
             change = times(times(basis.vectors, moved.jacobian - point.jacobian), basis.transform)
-            return (magnitude(change) > 1).any(axis=(0, 1))
+            return magnitude(change).max(axis=(0, 1)) > 1
 
         return when(wanted & noticeable, changes, filled(point.lanes, False))
 
