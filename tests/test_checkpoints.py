@@ -30,6 +30,7 @@ def test_resuming_with_more_or_fewer_replications(path):
     assert len(gj.load(path)["status"]) == 300
 
 
+@pytest.mark.slow
 def test_kill_9(path):
     code = "import sys; from tests import released, study; study.run(10**7, checkpoint=sys.argv[1])"
     child = python(code, path)

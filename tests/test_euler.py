@@ -66,6 +66,7 @@ def test_a_fit_is_a_small_pytree_that_pickles():
     assert pickle.loads(pickle.dumps(fit)).summary() == fit.summary()
 
 
+@pytest.mark.slow
 def test_fresh_samples_trace_and_compile_once():
     chex.clear_trace_counter()
     model = gj.GMM(gj.Instrumented(chex.assert_max_traces(pricing_error, n=1), "z"))

@@ -22,7 +22,7 @@ def residual(theta, obs, level):
     ("options", "mode"),
     [
         ({"cov": gj.HAC()}, jax.grad),
-        ({"cov": gj.Cluster("group")}, jax.jacfwd),
+        pytest.param({"cov": gj.Cluster("group")}, jax.jacfwd, marks=pytest.mark.slow),
         pytest.param({"method": "iterated"}, jax.grad, marks=pytest.mark.slow),
         pytest.param({"method": "cue"}, jax.grad, marks=pytest.mark.slow),
         pytest.param({"method": "el"}, jax.jacfwd, marks=pytest.mark.slow),

@@ -42,6 +42,7 @@ def test_its_slope_need_not_be_finite(by_hand, mean, start, name):
     close(fit.j_test.statistic, by_hand.j_test.statistic)
 
 
+@pytest.mark.slow
 def test_the_estimate_is_differentiable_in_its_value():
     held = model(unpacked, fixed="theta[2]")
 

@@ -36,7 +36,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", ["rows", *slow(*list(CASES)[1:])])
+@pytest.mark.parametrize("case", slow(*CASES))
 @pytest.mark.usefixtures("optimised")
 def test_the_bootstrap_holds_its_level_where_asymptotics_fail(case):
     cov, simulate, scheme = CASES[case]

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy.optimize import minimize_scalar
 
 import gmmjax as gj
@@ -54,6 +55,7 @@ def test_a_nonlinear_restriction_on_nonlinear_moments():
     close(found.statistic, minimize_scalar(criterion, (0.99, 1.01)).fun - fit.criterion, 1e-6)
 
 
+@pytest.mark.slow
 def test_c_by_hand_and_never_negative():
     for seed in range(300):
         data = iv_data(seed, n=25)

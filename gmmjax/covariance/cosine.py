@@ -68,7 +68,7 @@ class EWC(Covariance):
             )
 
     def bandwidth_at(self, at: At) -> Array | float:
-        """B stands in for a bandwidth."""
+        # B stands in for a bandwidth.
         return self.terms_for(jax.lax.stop_gradient(at.kernel.nobs))
 
     def long_run(self, at: At) -> Array:
