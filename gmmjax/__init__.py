@@ -21,19 +21,19 @@ with without_collection():
     from gmmjax.postestimation.stability import stability_test
     from gmmjax.postestimation.tilting import tilting
     from gmmjax.postestimation.weak_tests import clr_test, k_test, s_test
-    from gmmjax.replication.bootstrap import bootstrap
-    from gmmjax.replication.confidence_set import confidence_set
     from gmmjax.replication.loading import load
-    from gmmjax.replication.multistart import multistart
-    from gmmjax.replication.schemes import Blocks, Clusters, Multiplier, Parametric, Rows
-    from gmmjax.replication.stacks import fit_many
-    from gmmjax.replication.studies import monte_carlo
+    from gmmjax.resampling.bootstrap import bootstrap
+    from gmmjax.resampling.schemes import Blocks, Clusters, Multiplier, Parametric, Rows
     from gmmjax.results.comparison import compare
     from gmmjax.results.fit import Fit
     from gmmjax.results.hypothesis import Test
     from gmmjax.solvers.derivative_free import DerivativeFree
     from gmmjax.solvers.first_order import Optax
     from gmmjax.solvers.gauss_newton import GaussNewton
+    from gmmjax.studies.confidence_set import confidence_set
+    from gmmjax.studies.monte_carlo import monte_carlo
+    from gmmjax.studies.multistart import multistart
+    from gmmjax.studies.stacks import fit_many
 
     # isort: split
     # Last, because they are built from the names above.

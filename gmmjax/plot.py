@@ -10,19 +10,19 @@ from numpy.typing import ArrayLike
 from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.errors import InputError, require_level, unknown_name
-from gmmjax.calls.call import Call
+from gmmjax.calls.binding import Call
 from gmmjax.inference.brownian import sup_quantile
 from gmmjax.inference.distributions import critical_value, two_sided_tail
 from gmmjax.inputs.parameters import Layout, flat
 from gmmjax.model.gmm import GMM
 from gmmjax.postestimation.matching import open_fit
-from gmmjax.replication.bootstrap_result import Bootstrap
-from gmmjax.replication.confidence_result import ConfidenceSet
 from gmmjax.replication.results import Replications, as_matrix
 from gmmjax.report import figures
 from gmmjax.report.tables import percent
+from gmmjax.resampling.bootstrap_result import Bootstrap
 from gmmjax.results.fit import Fit
 from gmmjax.results.hypothesis import StabilityTest
+from gmmjax.studies.confidence_result import ConfidenceSet
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

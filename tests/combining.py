@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import gmmjax as gj
-from gmmjax.replication.samplers import ClusterSampler
+from gmmjax.resampling.samplers import ClusterSampler
 from gmmjax.runner.job import key_of, seed_key
 from tests import options
 from tests.common import close, take

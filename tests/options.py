@@ -7,7 +7,7 @@ import optax
 from scipy.linalg import toeplitz
 
 import gmmjax as gj
-from gmmjax.estimators.plan import METHODS
+from gmmjax.estimators.estimator import METHODS
 from gmmjax.inference.variance import VARIANCES
 from gmmjax.inference.weak import TESTS
 from tests.common import bartlett, clustered, robust

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import gmmjax as gj
-from gmmjax.calls.call import open_call
+from gmmjax.calls.binding import open_call
 from tests.common import ZERO, close, iv_data, linear_error, refused
 
 DATA = iv_data()

@@ -6,8 +6,8 @@ import pytest
 from scipy.signal import lfilter
 
 import gmmjax as gj
-from gmmjax.replication.block_length import block_length
-from gmmjax.replication.samplers import BlockSampler, ClusterSampler
+from gmmjax.resampling.block_length import block_length
+from gmmjax.resampling.samplers import BlockSampler, ClusterSampler
 from gmmjax.runner.job import key_of, seed_key
 from tests.common import (
     MEAN,

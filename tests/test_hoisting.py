@@ -10,8 +10,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import gmmjax as gj
-from gmmjax.calls.call import open_call
-from gmmjax.moments.hoisting import split
+from gmmjax.calls.binding import open_call
+from gmmjax.graphs.hoisting import split
 from gmmjax.passes.protocol import Inline
 from tests.common import close, compiles_nothing
 

@@ -22,7 +22,7 @@ from gmmjax.covariance.cosine import EWC
 from gmmjax.covariance.hac import HAC
 from gmmjax.covariance.independent import Robust
 from gmmjax.covariance.protocol import Covariance, Custom, UsersCovariance
-from gmmjax.estimators.plan import METHODS
+from gmmjax.estimators.estimator import METHODS
 from gmmjax.inference.variance import VARIANCES
 from gmmjax.inputs.matrices import checked_symmetric, labels_of, squared_up
 from gmmjax.moments.forms import (

@@ -10,14 +10,15 @@ from gmmjax.base.linalg import diagonal, transposed
 from gmmjax.base.status import Status, first_status
 from gmmjax.covariance.hac import HAC
 from gmmjax.covariance.independent import Cluster
+from gmmjax.estimators.conventions import Conventions
+from gmmjax.estimators.estimator import Estimate, Plan
 from gmmjax.estimators.pace import Pace
-from gmmjax.estimators.plan import Estimate, Plan
 from gmmjax.estimators.search import search
 from gmmjax.inference.variance import infer
 from gmmjax.inputs.parameters import Layout
 from gmmjax.passes.protocol import Passes
-from gmmjax.results.conventions import Conventions
 from gmmjax.results.fit import LIKE_PARAMETERS, Fit
+from gmmjax.results.hypothesis import j_test
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,7 @@ class Pipeline:
             on_bound=plan.widen(plan.on_bound(found.x)),
             vcov=vcov,
             criterion=criterion,
-            j_test=about.j_test(j_statistic, inferred.df),
+            j_test=j_test(about, j_statistic, inferred.df),
             moments=found.mean,
             jacobian=transposed(plan.widen(transposed(found.jacobian))),
             weight=inferred.weight,
@@ -89,7 +90,7 @@ class Pipeline:
             on_bound=np.zeros(k, bool),
             vcov=real(k, k),
             criterion=real(),
-            j_test=about.j_test(real(), real()),
+            j_test=j_test(about, real(), real()),
             moments=real(l),
             jacobian=real(l, k),
             weight=real(l, l),

@@ -19,16 +19,16 @@ from gmmjax.covariance.hac import HAC
 from gmmjax.covariance.independent import Cluster
 from gmmjax.covariance.protocol import Covariance, Custom
 from gmmjax.covariance.structured import Given, KnownOmega
-from gmmjax.estimators.plan import Plan
+from gmmjax.estimators.conventions import Conventions
+from gmmjax.estimators.estimator import Plan
+from gmmjax.graphs.analysis import uses_float32
 from gmmjax.inputs.matrices import InverseSecondMoments, checked_symmetric, labels_of, order_by_name
 from gmmjax.inputs.parameters import Layout, positions
 from gmmjax.inputs.sample import Sample
-from gmmjax.moments.analysis import uses_float32
 from gmmjax.moments.forms import MinimumDistance, Simulated
 from gmmjax.moments.program import Program
 from gmmjax.moments.reading import trace_moments
 from gmmjax.moments.tracing import Signature, Traced, trace, trace_with_extra
-from gmmjax.results.conventions import Conventions
 from gmmjax.solvers.problem import tolerance
 
 

@@ -19,8 +19,8 @@ from gmmjax.covariance.independent import Robust
 from gmmjax.covariance.lag_windows import WINDOWS, andrews, newey_west
 from gmmjax.covariance.protocol import USUAL, At, Covariance, centring, of_matrix
 from gmmjax.covariance.replayed import Drawing
-from gmmjax.moments.blocks import scaled
-from gmmjax.moments.reductions import inner, symmetric_inner
+from gmmjax.sums.blocks import scaled
+from gmmjax.sums.reductions import inner, symmetric_inner
 
 # Beyond this many lags the FFT is quicker, to compile and to run, than shifted sums.
 _DIRECT_LAGS = 24

@@ -15,9 +15,9 @@ from gmmjax.base.random import members_of, uniform_integers, whole_clusters
 from gmmjax.base.support import Cov, Support
 from gmmjax.covariance.protocol import ANY_DRAWS, USUAL, At, Covariance, centring, of_matrix
 from gmmjax.covariance.replayed import Drawing
-from gmmjax.moments.blocks import Block, scaled
-from gmmjax.moments.kernel import Kernel
-from gmmjax.moments.reductions import symmetric_inner
+from gmmjax.sums.blocks import Block, scaled
+from gmmjax.sums.reductions import symmetric_inner
+from gmmjax.sums.sample_moments import Kernel
 
 
 @dataclass(frozen=True, kw_only=True)

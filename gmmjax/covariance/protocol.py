@@ -15,10 +15,10 @@ from gmmjax.base.arrays import Array, epsilon, is_traced, safe_sqrt, working_dty
 from gmmjax.base.errors import InputError
 from gmmjax.base.support import Cov, Support
 from gmmjax.covariance.replayed import Drawing, of_resamples, with_simulation_noise
+from gmmjax.graphs.recording import Recording
 from gmmjax.inputs.columns import to_numbers
-from gmmjax.moments.blocks import Block
-from gmmjax.moments.kernel import Kernel
-from gmmjax.moments.recording import Recording
+from gmmjax.sums.blocks import Block
+from gmmjax.sums.sample_moments import Kernel
 
 
 class At(NamedTuple):

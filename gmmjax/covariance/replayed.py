@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from gmmjax.base.arrays import Array, negligible
-from gmmjax.moments.kernel import Kernel
 from gmmjax.moments.replays import Replay
+from gmmjax.sums.sample_moments import Kernel
 
 Drawing = Callable[[jax.Array], Array]
 

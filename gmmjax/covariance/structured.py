@@ -14,8 +14,8 @@ from gmmjax.base.memory import require_memory
 from gmmjax.base.support import Cov, Form, Need, Support
 from gmmjax.covariance.protocol import ANY_DRAWS, USUAL, At, Covariance
 from gmmjax.inputs.matrices import checked_symmetric, is_symmetric
-from gmmjax.moments.blocks import Block, scaled
-from gmmjax.moments.reductions import symmetric_inner
+from gmmjax.sums.blocks import Block, scaled
+from gmmjax.sums.reductions import symmetric_inner
 
 _RESIDUALS = Need(
     Form.RESIDUALS,

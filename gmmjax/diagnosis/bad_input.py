@@ -8,9 +8,9 @@ import numpy as np
 
 from gmmjax.base.arrays import Array
 from gmmjax.base.errors import listing
-from gmmjax.calls.call import Call
-from gmmjax.moments.kernel import Kernel
+from gmmjax.calls.binding import Call
 from gmmjax.report.tables import number
+from gmmjax.sums.sample_moments import Kernel
 
 
 def named(names: Sequence[str], chosen: Iterable[bool]) -> str:

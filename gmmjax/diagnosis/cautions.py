@@ -5,12 +5,12 @@ import numpy as np
 from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import epsilon
 from gmmjax.base.linalg import diagonal
-from gmmjax.calls.call import Call
+from gmmjax.calls.binding import Call
 from gmmjax.covariance.independent import Robust
 from gmmjax.diagnosis.bad_input import moment_subject
 from gmmjax.diagnosis.decisive import decisive_row
 from gmmjax.diagnosis.singular import correlations
-from gmmjax.estimators.plan import Estimate
+from gmmjax.estimators.estimator import Estimate
 from gmmjax.estimators.quadratic import lacks_variance
 from gmmjax.passes.common import Evaluation, spread_at
 from gmmjax.results.fit import Fit

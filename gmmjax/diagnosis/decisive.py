@@ -4,7 +4,7 @@ import numpy as np
 
 from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array
-from gmmjax.calls.call import Call
+from gmmjax.calls.binding import Call
 from gmmjax.diagnosis.bad_input import row_name
 from gmmjax.report.tables import number
 from gmmjax.results.fit import Fit

@@ -5,7 +5,7 @@ import numpy as np
 from gmmjax.base.arrays import epsilon
 from gmmjax.base.errors import InputError, listing
 from gmmjax.base.status import Status
-from gmmjax.calls.call import Call
+from gmmjax.calls.binding import Call
 from gmmjax.covariance.cosine import EWC
 from gmmjax.covariance.hac import HAC
 from gmmjax.covariance.independent import Cluster
@@ -20,12 +20,12 @@ from gmmjax.diagnosis.singular import (
     how_many,
     unit_columns,
 )
-from gmmjax.estimators.plan import Estimate
+from gmmjax.estimators.estimator import Estimate
 from gmmjax.estimators.quadratic import lacks_variance
 from gmmjax.estimators.smoothness import reaches, rough_parameters
 from gmmjax.estimators.weights import by_equation
+from gmmjax.graphs.analysis import Roughness, searches_inside
 from gmmjax.inputs.matrices import checked_symmetric
-from gmmjax.moments.analysis import Roughness, searches_inside
 from gmmjax.passes.common import Evaluation, instrument_moments, linearize
 from gmmjax.results.fit import Fit
 from gmmjax.solvers.first_order import Optax

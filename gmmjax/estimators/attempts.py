@@ -11,7 +11,7 @@ from gmmjax.base.arrays import Array, array_module, filled, magnitude, safe_divi
 from gmmjax.base.drivers import choose
 from gmmjax.base.linalg import as_diagonal, diagonal
 from gmmjax.base.status import RUNNING, Status, first_status
-from gmmjax.estimators.plan import Estimate
+from gmmjax.estimators.estimator import Estimate
 from gmmjax.solvers.problem import Bounds
 
 # In turn: the user's own; with the moments on one scale; from where that ended, under the user's

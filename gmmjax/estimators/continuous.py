@@ -11,16 +11,16 @@ from gmmjax.base.drivers import choose
 from gmmjax.base.linalg import gram, times, weighted_by, whiten
 from gmmjax.base.status import Status, first_status
 from gmmjax.covariance.protocol import At, Covariance, moment_cov
+from gmmjax.estimators.estimator import Estimate, Plan
 from gmmjax.estimators.pace import Pace
-from gmmjax.estimators.plan import Estimate, Plan
 from gmmjax.estimators.quadratic import Criterion, with_rank_check
 from gmmjax.estimators.tilted import Dual
-from gmmjax.moments.kernel import Kernel
 from gmmjax.passes.common import Evaluation, linearize
 from gmmjax.passes.protocol import Passes, repeated
 from gmmjax.solvers.derivative_free import DerivativeFree
 from gmmjax.solvers.minimize import Pause, minimize
 from gmmjax.solvers.problem import Examination, Point, tolerance
+from gmmjax.sums.sample_moments import Kernel
 
 # Up to this many parameters, differences of the gradient cost less than compiling a Hessian.
 _FEW_PARAMETERS = 6

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from gmmjax.base.arrays import Array, squared_norm
 from gmmjax.base.linalg import orthonormalize, times, whiten
 from gmmjax.covariance.protocol import At
-from gmmjax.estimators.plan import TILTED, Estimate, Recipe
+from gmmjax.estimators.estimator import TILTED, Estimate, Recipe
 from gmmjax.estimators.tilted import Dual
 from gmmjax.estimators.weights import first_white
-from gmmjax.moments.kernel import Kernel
 from gmmjax.passes.common import Spread, spread_of
 from gmmjax.passes.protocol import Inline
+from gmmjax.sums.sample_moments import Kernel
 
 _Gradient = Callable[[Array], Array]
 

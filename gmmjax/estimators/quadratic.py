@@ -22,13 +22,13 @@ from gmmjax.base.drivers import when
 from gmmjax.base.linalg import as_diagonal, diagonal, sandwich, times, transposed
 from gmmjax.base.status import RUNNING, Status, first_status
 from gmmjax.covariance.protocol import Covariance
-from gmmjax.moments.kernel import Kernel
 from gmmjax.passes import common
 from gmmjax.passes.common import Evaluation, Spread
 from gmmjax.passes.protocol import Inline, Passes, repeated
 from gmmjax.solvers.derivative_free import DerivativeFree, minimize_by_values
 from gmmjax.solvers.minimize import Pause, Solution, minimize
 from gmmjax.solvers.problem import Bounds, Examination, Point, Problem, Solver
+from gmmjax.sums.sample_moments import Kernel
 
 T = TypeVar("T")
 # A constant D with more entries than this is not worth taking again, even to save a program.

@@ -10,9 +10,9 @@ from gmmjax.base.arrays import Array, Tree, array_module, filled
 from gmmjax.base.errors import InputError
 from gmmjax.base.status import Status, first_status
 from gmmjax.estimators.continuous import refine
+from gmmjax.estimators.estimator import TILTED, Estimate, Plan
 from gmmjax.estimators.implicit import retrace
 from gmmjax.estimators.pace import Pace
-from gmmjax.estimators.plan import TILTED, Estimate, Plan
 from gmmjax.estimators.quadratic import start_status
 from gmmjax.estimators.smoothness import is_rough, is_worth_checking
 from gmmjax.estimators.stepwise import stepwise

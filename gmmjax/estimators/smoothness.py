@@ -21,11 +21,11 @@ from gmmjax.base.arrays import (
 from gmmjax.base.drivers import choose, each, repeat
 from gmmjax.base.linalg import as_diagonal, diagonal, times, transposed
 from gmmjax.base.status import Status
-from gmmjax.estimators.plan import Estimate
-from gmmjax.moments.analysis import Roughness
-from gmmjax.moments.kernel import Kernel
+from gmmjax.estimators.estimator import Estimate
+from gmmjax.graphs.analysis import Roughness
 from gmmjax.passes.common import Evaluation, linearize
 from gmmjax.passes.protocol import Passes, averaging
+from gmmjax.sums.sample_moments import Kernel
 
 # Over a few standard errors, Simpson's rule is usually far closer than this.
 _MISMATCH = 0.2

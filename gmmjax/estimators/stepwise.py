@@ -21,8 +21,8 @@ from gmmjax.base.drivers import choose, repeat, when
 from gmmjax.base.linalg import diagonal, is_semidefinite, times, whiten
 from gmmjax.base.status import RUNNING, Status, first_status
 from gmmjax.estimators.attempts import SHARE, Attempts, is_led_astray, next_attempt
+from gmmjax.estimators.estimator import Estimate, Plan
 from gmmjax.estimators.pace import Pace
-from gmmjax.estimators.plan import Estimate, Plan
 from gmmjax.estimators.quadratic import Quadratic, SteadyQuadratic, lacks_variance, unsettled_mean
 from gmmjax.passes.common import Evaluation, Spread, linearize, spread_at
 from gmmjax.passes.protocol import Passes

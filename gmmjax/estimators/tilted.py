@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from gmmjax.base.arrays import Array, epsilon
 from gmmjax.base.drivers import choose
 from gmmjax.base.linalg import times, whiten
-from gmmjax.moments.kernel import Kernel
-from gmmjax.moments.reductions import symmetric_inner
+from gmmjax.sums.reductions import symmetric_inner
+from gmmjax.sums.sample_moments import Kernel
 
 _MAX_STEPS = 100
 

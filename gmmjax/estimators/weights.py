@@ -12,7 +12,7 @@ from gmmjax.base.linalg import (
     transposed,
     whiten,
 )
-from gmmjax.estimators.plan import Recipe
+from gmmjax.estimators.estimator import Recipe
 from gmmjax.inputs.matrices import is_symmetric
 from gmmjax.moments.program import Selection
 from gmmjax.passes.common import Evaluation, instrument_moments, mean_squares

@@ -19,9 +19,9 @@ from gmmjax.base.compilation import run_once
 from gmmjax.base.drivers import choose, repeat
 from gmmjax.base.linalg import identity, precise_basis, residual_of, times, whiten
 from gmmjax.base.status import Status, first_status
-from gmmjax.estimators.plan import Plan
+from gmmjax.estimators.estimator import Plan
 from gmmjax.estimators.quadratic import Quadratic
-from gmmjax.moments.recording import Recording
+from gmmjax.graphs.recording import Recording
 from gmmjax.passes.common import Evaluation, spread_at
 from gmmjax.passes.protocol import Passes
 from gmmjax.solvers.problem import Examination, Point, tolerance

@@ -32,14 +32,14 @@ from gmmjax.covariance.cosine import EWC
 from gmmjax.covariance.independent import Cluster, cluster_count
 from gmmjax.covariance.protocol import At, Covariance, moment_cov
 from gmmjax.estimators.continuous import cov_and_slopes
+from gmmjax.estimators.estimator import Estimate, Plan, Recipe
 from gmmjax.estimators.implicit import retrace
-from gmmjax.estimators.plan import Estimate, Plan, Recipe
 from gmmjax.estimators.weights import first_white
 from gmmjax.inference.distributions import hotelling
 from gmmjax.inputs.sample import Draw
-from gmmjax.moments.kernel import Kernel
 from gmmjax.passes.common import linearize
 from gmmjax.passes.protocol import Inline, Passes
+from gmmjax.sums.sample_moments import Kernel
 
 _EFFICIENT = Need(
     Method.EFFICIENT,

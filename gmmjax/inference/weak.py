@@ -18,9 +18,9 @@ from gmmjax.base.drivers import lane_by_lane
 from gmmjax.base.linalg import gram, precise_basis, residual_of, times, weighted_by, whiten
 from gmmjax.base.support import CHI_SQUARED, DERIVATIVES, Support
 from gmmjax.covariance.protocol import At, Covariance, moment_cov
-from gmmjax.moments.kernel import Kernel
 from gmmjax.passes.common import Evaluation, linearize, spread_at
 from gmmjax.passes.protocol import Passes
+from gmmjax.sums.sample_moments import Kernel
 
 TESTS = {
     "s": Support("the S test"),

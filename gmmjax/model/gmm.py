@@ -10,7 +10,7 @@ from gmmjax.base.compilation import as_jax
 from gmmjax.base.errors import EstimationError, InputError, require_flag, warn
 from gmmjax.base.status import Status
 from gmmjax.base.support import Annotations
-from gmmjax.calls.call import open_call, require_within_bounds
+from gmmjax.calls.binding import open_call, require_within_bounds
 from gmmjax.calls.options import Weight, check_options, checked_solver, checked_weight
 from gmmjax.calls.preparation import require_identified
 from gmmjax.covariance.independent import Robust

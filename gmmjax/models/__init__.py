@@ -2,7 +2,7 @@
 
 from gmmjax.models.asset_pricing import hansen_jagannathan, linear_sdf, portfolio_choice
 from gmmjax.models.consumption import crra_euler, epstein_zin_euler, habit_euler, lognormal_economy
-from gmmjax.models.panel import DynamicPanel
+from gmmjax.models.panel.dynamic import DynamicPanel
 from gmmjax.models.regression import linear_iv, logit, mean_variance, ols, poisson
 
 __all__ = [

@@ -1,6 +1,6 @@
 """Find in a traced function what makes its estimate or its errors silently wrong."""
 
-from gmmjax.moments.graph import Graph, Op
+from gmmjax.graphs.graph import Graph, Op
 from gmmjax.moments.tracing import Traced
 
 _RELABELLING = frozenset(["reshape", "squeeze", "broadcast_in_dim", "convert_element_type", "copy"])

@@ -5,10 +5,26 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from gmmjax.moments.analysis import Roughness, roughness, widest_value
-from gmmjax.moments.blocks import block_rows
-from gmmjax.moments.hoisting import Split, split
+import jax
+
+from gmmjax.base.memory import power_of_two
+from gmmjax.graphs.analysis import Roughness, roughness, widest_value
+from gmmjax.graphs.hoisting import Split, split
 from gmmjax.moments.tracing import Traced
+
+# A pass over more numbers than this goes through blocks of rows that stay in the cache.
+_WHOLE_PASS = 1 << 21
+_BLOCK, _ACCELERATOR_BLOCK = 1 << 18, 1 << 25
+_LEAST_ROWS = 256
+
+
+def block_rows(rows: int, width: int) -> int | None:
+    """How many rows of this many numbers to take at a time, or None for all at once."""
+    if rows * width <= _WHOLE_PASS:
+        return None
+    numbers = _BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
+    share = -(-rows // jax.local_device_count())
+    return max(power_of_two(min(numbers / width, share)), _LEAST_ROWS)
 
 
 class Selection(NamedTuple):

@@ -7,8 +7,8 @@ import jax
 
 from gmmjax.base.arrays import Array
 from gmmjax.base.memory import power_of_two
+from gmmjax.graphs.graph import needed_ops
 from gmmjax.inputs.sample import Sample
-from gmmjax.moments.graph import needed_ops
 from gmmjax.moments.tracing import Traced
 
 # Replays go side by side while their largest value stays within this many numbers.

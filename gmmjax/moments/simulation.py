@@ -7,10 +7,10 @@ import jax.numpy as jnp
 
 from gmmjax.base.arrays import Tree
 from gmmjax.base.errors import InputError, listing
+from gmmjax.graphs.graph import needed_ops
 from gmmjax.moments.aggregates import aggregate_program, default_draws, reordered
 from gmmjax.moments.cautions import of_one_row
 from gmmjax.moments.forms import Simulated
-from gmmjax.moments.graph import needed_ops
 from gmmjax.moments.program import Covariates, Noise, Program
 from gmmjax.moments.tracing import Signature, Traced, flat_values, trace, unjitted
 

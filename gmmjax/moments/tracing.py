@@ -15,12 +15,12 @@ from jax.tree_util import PyTreeDef
 
 from gmmjax.base.arrays import Array, Tree, working_dtype
 from gmmjax.base.errors import GMMError, InputError, unknown_name
+from gmmjax.graphs.fingerprint import fingerprint
+from gmmjax.graphs.graph import Graph, flatten
+from gmmjax.graphs.products import join_powers
 from gmmjax.inputs.parameters import Layout, element_names, path_name
 from gmmjax.inputs.sample import Columns, Sample
 from gmmjax.inputs.table import Schema
-from gmmjax.moments.fingerprint import fingerprint
-from gmmjax.moments.graph import Graph, flatten
-from gmmjax.moments.products import join_powers
 
 
 class Signature(NamedTuple):

@@ -7,10 +7,10 @@ import numpy as np
 
 from gmmjax.base.arrays import Array, filled
 from gmmjax.covariance.protocol import At, Covariance, moment_cov
-from gmmjax.moments.blocks import Block
-from gmmjax.moments.kernel import Kernel
-from gmmjax.moments.reductions import row_sums
 from gmmjax.passes.protocol import Passes, averaging
+from gmmjax.sums.blocks import Block
+from gmmjax.sums.reductions import row_sums
+from gmmjax.sums.sample_moments import Kernel
 
 
 class Evaluation(NamedTuple):

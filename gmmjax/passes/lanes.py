@@ -18,8 +18,8 @@ from gmmjax.base.arrays import Array, Shape, Tree, working_dtype
 from gmmjax.base.cache import Cache
 from gmmjax.base.compilation import ONE_CORE, abstract, compile_ahead, executable
 from gmmjax.base.memory import aligned_empty, power_of_two
-from gmmjax.moments.kernel import Dependence, Formula, Kernel
 from gmmjax.passes.protocol import Passes, Settings, needed_by
+from gmmjax.sums.sample_moments import Dependence, Formula, Kernel
 
 T = TypeVar("T")
 # Enough lanes to spread the cost of each NumPy call, in little enough memory for every thread.

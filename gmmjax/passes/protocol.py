@@ -10,11 +10,11 @@ from jax.custom_batching import sequential_vmap
 
 from gmmjax.base.arrays import Array, Shape, Tree
 from gmmjax.inputs.sample import Sample
-from gmmjax.moments.kernel import Dependence, Formula, Kernel
 from gmmjax.moments.program import Program
-from gmmjax.moments.rows import usable_rows
-from gmmjax.moments.staging import stage
-from gmmjax.moments.weighting import given_weight
+from gmmjax.sums.rows import usable_rows
+from gmmjax.sums.sample_moments import Dependence, Formula, Kernel
+from gmmjax.sums.staging import stage
+from gmmjax.sums.weighting import given_weight
 
 T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., object])

@@ -16,12 +16,12 @@ from gmmjax.base.arrays import Array, Tree, on_host
 from gmmjax.base.compilation import ONE_CORE, executable, local_devices, run_once
 from gmmjax.base.memory import core_count
 from gmmjax.inputs.sample import Columns, Sample
-from gmmjax.moments.blocks import Block
-from gmmjax.moments.kernel import Formula, Kernel
 from gmmjax.moments.program import Program
-from gmmjax.moments.rows import Usable, pad
-from gmmjax.moments.staging import constants_of, offset_of, rows_last, shared_values
 from gmmjax.passes.protocol import Settings
+from gmmjax.sums.blocks import Block
+from gmmjax.sums.rows import Usable, pad
+from gmmjax.sums.sample_moments import Formula, Kernel
+from gmmjax.sums.staging import constants_of, offset_of, rows_last, shared_values
 
 T = TypeVar("T")
 

@@ -18,15 +18,15 @@ from gmmjax.base.compilation import (
     shapes_of,
 )
 from gmmjax.inputs.sample import Sample
-from gmmjax.moments.kernel import Formula, Kernel
 from gmmjax.moments.program import Program
-from gmmjax.moments.rows import padded_rows, usable_rows
-from gmmjax.moments.staging import stage
-from gmmjax.moments.weighting import given_weight
 from gmmjax.passes.common import linearize
 from gmmjax.passes.lanes import Stack
 from gmmjax.passes.protocol import AVERAGING, REPEATED, Passes, Settings, needed_by
 from gmmjax.passes.shards import Shards
+from gmmjax.sums.rows import padded_rows, usable_rows
+from gmmjax.sums.sample_moments import Formula, Kernel
+from gmmjax.sums.staging import stage
+from gmmjax.sums.weighting import given_weight
 
 T = TypeVar("T")
 Observer = Callable[[str | Array | None, Array | None, Array | None], None]

@@ -10,16 +10,16 @@ import numpy as np
 from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, safe_divide
 from gmmjax.base.linalg import whiten
-from gmmjax.calls.call import Call
+from gmmjax.calls.binding import Call
 from gmmjax.covariance.protocol import At, Covariance, moment_cov
+from gmmjax.graphs.analysis import is_affine
 from gmmjax.inference.first_stage import FirstStage, first_stage
 from gmmjax.model.gmm import GMM
-from gmmjax.moments.analysis import is_affine
-from gmmjax.moments.kernel import Kernel
 from gmmjax.postestimation.matching import open_fit
 from gmmjax.report.tables import Summary, Table, Tabulated, fixed, number
 from gmmjax.results.fit import Fit
 from gmmjax.results.hypothesis import Test
+from gmmjax.sums.sample_moments import Kernel
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -13,18 +13,18 @@ from gmmjax.base.errors import InputError
 from gmmjax.base.linalg import as_diagonal, diagonal, whiten
 from gmmjax.base.support import DERIVATIVES, Cov, Form, Need, Support
 from gmmjax.calls.options import require_support
-from gmmjax.estimators.plan import TILTED, Estimate, Plan
+from gmmjax.estimators.estimator import TILTED, Estimate, Plan
 from gmmjax.estimators.tilted import Dual
 from gmmjax.estimators.weights import first_white
 from gmmjax.inference.variance import influences
 from gmmjax.inputs.columns import to_codes
 from gmmjax.inputs.parameters import Layout, flat
 from gmmjax.model.gmm import GMM
-from gmmjax.moments.kernel import Kernel
 from gmmjax.passes.protocol import Passes
 from gmmjax.postestimation.matching import efficient_cov, flattened, open_fit
 from gmmjax.report.tables import Summary, Table, Tabulated, data_frame, fixed
 from gmmjax.results.fit import Fit
+from gmmjax.sums.sample_moments import Kernel
 
 if TYPE_CHECKING:
     import pandas

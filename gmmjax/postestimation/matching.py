@@ -11,9 +11,9 @@ from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Mask, Tree, epsilon, is_traced, magnitude, void_unless
 from gmmjax.base.errors import InputError
 from gmmjax.base.linalg import diagonal, gram, precise_basis, sandwich, times
-from gmmjax.calls.call import Call, open_call
+from gmmjax.calls.binding import Call, open_call
 from gmmjax.calls.options import Model
-from gmmjax.estimators.plan import TILTED, Plan
+from gmmjax.estimators.estimator import TILTED, Plan
 from gmmjax.estimators.weights import first_white
 from gmmjax.inputs.parameters import flat
 from gmmjax.passes.common import linearize, spread_at

@@ -12,15 +12,15 @@ from gmmjax.base.errors import EstimationError, InputError, listing
 from gmmjax.base.linalg import whiten
 from gmmjax.base.status import MEANING, Status, first_status
 from gmmjax.base.support import CHI_SQUARED, DERIVATIVES, Support
-from gmmjax.calls.call import Call
+from gmmjax.calls.binding import Call
 from gmmjax.calls.options import require_support
-from gmmjax.estimators.plan import Plan
+from gmmjax.estimators.estimator import Plan
+from gmmjax.graphs.recording import Recording
 from gmmjax.inference import restricted
 from gmmjax.inference.restricted import Compared
 from gmmjax.inference.variance import small_sample_factor
 from gmmjax.inputs.parameters import flat, positions
 from gmmjax.model.gmm import GMM
-from gmmjax.moments.recording import Recording
 from gmmjax.passes.protocol import Passes
 from gmmjax.postestimation.matching import efficient_cov, flattened, open_fit
 from gmmjax.results.delta import of_flat, with_jacobian

@@ -22,13 +22,13 @@ from gmmjax.base.linalg import sandwich, times, whiten
 from gmmjax.base.support import CHI_SQUARED, Cov, Form, Need, Support
 from gmmjax.calls.options import require_support
 from gmmjax.covariance.protocol import At, Covariance
-from gmmjax.estimators.plan import Plan
+from gmmjax.estimators.estimator import Plan
 from gmmjax.model.gmm import GMM
-from gmmjax.moments.kernel import Kernel
 from gmmjax.passes.protocol import Passes
 from gmmjax.postestimation.matching import flattened, open_fit
 from gmmjax.results.fit import Fit
 from gmmjax.results.hypothesis import StabilityTest
+from gmmjax.sums.sample_moments import Kernel
 
 _SUPPORT = Support(
     "gj.stability_test",

@@ -10,15 +10,15 @@ from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, is_traced
 from gmmjax.base.compilation import as_jax
 from gmmjax.base.errors import InputError
-from gmmjax.estimators.plan import TILTED
+from gmmjax.estimators.estimator import TILTED
 from gmmjax.estimators.tilted import Dual
 from gmmjax.model.gmm import GMM
-from gmmjax.moments.kernel import Kernel
 from gmmjax.passes.protocol import Passes
 from gmmjax.postestimation.matching import open_fit
 from gmmjax.report.tables import Summary, Table, Tabulated, number
 from gmmjax.results.fit import Fit
 from gmmjax.results.hypothesis import Test
+from gmmjax.sums.sample_moments import Kernel
 
 
 @jax.tree_util.register_dataclass

@@ -8,7 +8,7 @@ from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, is_traced
 from gmmjax.base.compilation import as_jax
 from gmmjax.base.errors import InputError
-from gmmjax.calls.call import open_call
+from gmmjax.calls.binding import open_call
 from gmmjax.calls.options import require_support
 from gmmjax.calls.preparation import require_identified
 from gmmjax.covariance.cosine import EWC

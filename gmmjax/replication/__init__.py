@@ -1,1 +1,1 @@
-"""The bootstrap, Monte Carlo and the rest. Each only says how replication i is drawn."""
+"""What the bootstrap and the studies share: simulated data sets, and the results of many fits."""

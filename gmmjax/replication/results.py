@@ -9,6 +9,7 @@ import numpy as np
 from gmmjax.base.arrays import Array, Number, Tree
 from gmmjax.base.errors import require_level
 from gmmjax.base.status import MEANING, Status
+from gmmjax.estimators.conventions import Conventions
 from gmmjax.inference.distributions import critical_value
 from gmmjax.inputs.parameters import Layout
 from gmmjax.report import storage
@@ -21,8 +22,7 @@ from gmmjax.report.tables import (
     number,
     percent,
 )
-from gmmjax.results.conventions import Conventions
-from gmmjax.results.hypothesis import Test
+from gmmjax.results.hypothesis import Test, j_test
 from gmmjax.runner.job import Record
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ def fields_of(record: Record, resumed: int) -> dict[str, Tree]:
     return {
         "params": record.layout.unravel(arrays["params"]),
         "std_errors": record.layout.unravel(arrays["std_errors"]),
-        "j_test": about.j_test(arrays["j_statistic"], arrays["df"]),
+        "j_test": j_test(about, arrays["j_statistic"], arrays["df"]),
         "status": arrays["status"],
         "statistics": _without_failures(arrays["statistics"], arrays["status"]),
         "df": arrays["df"],

@@ -10,16 +10,16 @@ import numpy as np
 from gmmjax.base.arrays import Array, Tree, is_traced
 from gmmjax.base.compilation import run_once
 from gmmjax.base.errors import require_function, warn
-from gmmjax.calls.call import (
+from gmmjax.calls.binding import (
     flatten_args,
     open_call,
 )
 from gmmjax.calls.options import Model, require_model
 from gmmjax.calls.preparation import require_identified
+from gmmjax.graphs.recording import Recording
 from gmmjax.inputs.parameters import Layout, flatten_start
 from gmmjax.model.gmm import GMM
 from gmmjax.moments.forms import Simulated
-from gmmjax.moments.recording import Recording
 from gmmjax.runner.chunks import require_size
 from gmmjax.runner.job import (
     Drawing,

@@ -22,9 +22,9 @@ from gmmjax.base.arrays import (
 from gmmjax.base.compilation import as_jax, run_once
 from gmmjax.base.errors import InputError, require_function, unknown_name
 from gmmjax.base.linalg import redundant_rows, sandwich, whiten
+from gmmjax.graphs.recording import Recording
 from gmmjax.inference.distributions import hotelling
 from gmmjax.inputs.parameters import Layout, as_parameters, flat
-from gmmjax.moments.recording import Recording
 from gmmjax.moments.tracing import explain_tracer_error
 from gmmjax.report.tables import (
     Summary,

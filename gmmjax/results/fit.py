@@ -22,10 +22,10 @@ from gmmjax.base.linalg import (
     transposed,
 )
 from gmmjax.base.status import MEANING, Status
+from gmmjax.estimators.conventions import Conventions
 from gmmjax.inputs.parameters import flat
 from gmmjax.report import storage
 from gmmjax.report.tables import Summary, Table, data_frame, number
-from gmmjax.results.conventions import Conventions
 from gmmjax.results.delta import Delta, delta_method, wald_test
 from gmmjax.results.hypothesis import Test
 from gmmjax.results.intervals import Estimates
@@ -36,6 +36,8 @@ if TYPE_CHECKING:
 # A moment whose variance at the estimate is below this share of its own is fitted exactly.
 _FITTED = 1e-10
 LIKE_PARAMETERS = ("params", "std_errors", "first_step", "last_iterate", "on_bound")
+
+storage.storable(Conventions)
 
 
 @storage.storable

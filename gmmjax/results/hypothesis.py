@@ -7,6 +7,7 @@ import numpy as np
 
 from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, array_module, is_traced
+from gmmjax.estimators.conventions import Conventions
 from gmmjax.inference.brownian import sup_tail
 from gmmjax.inference.chi2_sums import weighted_chi2_tail
 from gmmjax.inference.distributions import chi2_tail, f_tail
@@ -78,6 +79,14 @@ class Test(Tabulated):
     def save(self, path: PathLike) -> None:
         """Write a file that `gmmjax.load` reads."""
         write(path, self)
+
+
+def j_test(about: Conventions, statistic: Array, df: Array | None) -> Test:
+    """The test of the overidentifying restrictions. `df` is that of t."""
+    excess = about.overidentification
+    if not about.cosine or df is None or not excess:
+        return Test(statistic, excess, "J")
+    return Test(statistic, excess, "J", df + 1 - (excess if about.method == "one-step" else 0))
 
 
 def as_f(statistic: Array, df: int, name: str, denominator: Array | None) -> Test:

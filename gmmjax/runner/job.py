@@ -13,13 +13,13 @@ from gmmjax.base.errors import InputError, require_count, require_function, unkn
 from gmmjax.calls.options import Model
 from gmmjax.calls.pipeline import Pipeline
 from gmmjax.calls.preparation import Prepared, raw_key
+from gmmjax.estimators.conventions import Conventions
 from gmmjax.estimators.pace import Pace
 from gmmjax.inputs.parameters import Layout
 from gmmjax.inputs.sample import Sample
 from gmmjax.inputs.table import Table
 from gmmjax.moments.tracing import explain_tracer_error
 from gmmjax.passes.protocol import Passes
-from gmmjax.results.conventions import Conventions
 from gmmjax.results.fit import Fit
 
 Arrays = dict[str, Tree]  # by name, "status" among them; checkpoints store these

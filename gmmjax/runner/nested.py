@@ -11,7 +11,7 @@ from gmmjax.base.arrays import Array, Tree, is_key, on_host
 from gmmjax.base.compilation import ONE_CORE, abstract, executable
 from gmmjax.base.memory import power_of_two
 from gmmjax.calls.options import Model
-from gmmjax.moments.recording import Recording
+from gmmjax.graphs.recording import Recording
 from gmmjax.passes.lanes import size_in_bytes
 from gmmjax.results.fit import Fit
 from gmmjax.runner.fused import Leaves

@@ -13,7 +13,7 @@ from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.compilation import ONE_CORE, abstract, compile_ahead, executable
 from gmmjax.base.memory import aligned_empty
-from gmmjax.moments.recording import Recording
+from gmmjax.graphs.recording import Recording
 from gmmjax.passes import lanes
 from gmmjax.passes.lanes import Lanes, Stack
 from gmmjax.passes.protocol import Inline

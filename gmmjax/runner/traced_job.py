@@ -12,14 +12,14 @@ from gmmjax.base.arrays import Array, Tree, void_unless
 from gmmjax.base.compilation import abstract, shapes_of
 from gmmjax.calls.options import has_users_parts
 from gmmjax.calls.pipeline import Pipeline
-from gmmjax.moments.graph import Graph
-from gmmjax.moments.recording import Recording
+from gmmjax.graphs.graph import Graph
+from gmmjax.graphs.recording import Recording
 from gmmjax.moments.replays import BATCH_NUMBERS
-from gmmjax.moments.rows import padded_rows
 from gmmjax.passes.lanes import size_in_bytes
 from gmmjax.passes.protocol import Inline, needed_by
 from gmmjax.results.fit import Fit
 from gmmjax.runner.job import Arrays, Job, call_users
+from gmmjax.sums.rows import padded_rows
 
 
 class TracedJob:

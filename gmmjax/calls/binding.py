@@ -1,0 +1,185 @@
+"""Turn the arguments of a public call into a prepared model and its arrays."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from gmmjax.base.ambient import full_precision
+from gmmjax.base.arrays import Array, Tree, is_traced, on_host, under_transformation, working_dtype
+from gmmjax.base.errors import InputError, listing
+from gmmjax.calls.alignment import (
+    equal_clusters,
+    has_named_targets,
+    has_the_datas_covariates,
+    with_targets_by_name,
+    without_missing,
+)
+from gmmjax.calls.options import Model, require_model
+from gmmjax.calls.preparation import Prepared, label_keys, prepared_for
+from gmmjax.estimators.estimator import Plan
+from gmmjax.inputs.columns import to_codes, to_numbers, to_numpy
+from gmmjax.inputs.frames import frame_columns, is_pandas
+from gmmjax.inputs.misread import naming_misread_files
+from gmmjax.inputs.parameters import flatten_start, require_unambiguous
+from gmmjax.inputs.sample import Observations, Sample
+from gmmjax.inputs.table import Table
+from gmmjax.moments.forms import MinimumDistance, is_aggregate
+from gmmjax.moments.tracing import Signature
+from gmmjax.passes.protocol import Inline
+from gmmjax.passes.single import Observer, OneSample
+
+T = TypeVar("T")
+
+
+class Call(NamedTuple):
+    prepared: Prepared
+    sample: Sample
+    theta: Array
+    table: Table
+
+    @property
+    def plan(self) -> Plan:
+        return self.prepared.plan
+
+    def passes(self, observer: Observer | None = None) -> OneSample:
+        """For a call that is not traced."""
+        plan = self.plan
+        with full_precision():
+            return OneSample(plan.program, plan.formula, self.sample, self.theta, observer)
+
+    def settled(self) -> Sample:
+        """The sample with its weight function's value, for fits that all have its rows."""
+        if "weight" not in self.plan.program.parts or is_traced(self.sample):
+            return self.sample
+        return self.sample._replace(weight=self.passes().weight)
+
+    def drive(
+        self,
+        key: Hashable,
+        algebra: Callable[..., T],
+        *more: Tree,
+        observer: Observer | None = None,
+    ) -> T:
+        """``algebra(passes, *more)``: stepped, or fused if the call is under a transformation.
+
+        Among the calls on one model, `key` must determine the algebra.
+        """
+        plan, program = self.plan, self.plan.program
+
+        def fused(sample: Sample, theta: Array, *more: Tree) -> T:
+            return algebra(Inline.of(program, plan.formula, sample, theta, program.rows), *more)
+
+        with full_precision():
+            if under_transformation((self.sample, self.theta, more)):
+                return self.prepared.cache.get(key, lambda: jax.jit(fused))(
+                    self.sample, self.theta, *more
+                )
+            return algebra(self.passes(observer), *on_host(more))
+
+
+def open_call(
+    model: Model,
+    data: Tree,
+    start: Tree,
+    args: Sequence[Tree],
+    *,
+    many_data: bool = False,
+    many_starts: bool = False,
+) -> Call:
+    require_model(model)
+    for side, bound in zip(("lower", "upper"), model.bounds or (), strict=False):
+        require_unambiguous(bound, start, f"The {side} bound")
+    layout, theta = flatten_start(start, stacked=many_starts)
+    arg_leaves, args_structure = flatten_args(args)
+    types = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in arg_leaves)
+
+    def opened(table: Table, deleted: int = 0, paired: bool = True) -> Call:
+        labels, coded = _labels(table, [table.schema.index(key) for key in label_keys(model)])
+        clusters = equal_clusters(labels[0]) if labels and is_aggregate(model.moments) else None
+        signature = Signature(
+            table.schema,
+            layout,
+            args_structure,
+            types,
+            coded,
+            working_dtype(),
+            clusters,
+            deleted,
+            paired,
+        )
+        prepared = prepared_for(model, signature)
+        if not (isinstance(model.moments, MinimumDistance) and has_named_targets(table)):
+            table.require_aligned(prepared.leaves)
+        weights = None if prepared.weights_leaf is None else table.numbers(prepared.weights_leaf)
+        columns = {leaf: table.numbers(leaf) for leaf in prepared.plan.program.leaves}
+        sample = prepared.constants._replace(
+            observations=Observations(columns, weights, labels), args=arg_leaves
+        )
+        return Call(
+            prepared, sample if weight is None else sample._replace(weight=weight), theta, table
+        )
+
+    with naming_misread_files(data):
+        data, weight = model._read(data)
+        table, deleted = Table(data, stacked=many_data), 0
+        if is_aggregate(model.moments) and model.missing == "drop" and not many_data:
+            whole = Signature(table.schema, layout, args_structure, types, True, working_dtype())
+            table, deleted = without_missing(model, table, whole)
+        call = opened(table, deleted)
+    if isinstance(model.moments, MinimumDistance) and not many_data:
+        return call._replace(sample=with_targets_by_name(call.sample, table, call.plan.program))
+    if not has_the_datas_covariates(call.plan.program, call.sample, table):
+        return opened(table, deleted, paired=False)
+    return call
+
+
+def flatten_args(
+    args: Sequence[Tree], what: str = "args"
+) -> tuple[tuple[Array, ...], jax.tree_util.PyTreeDef]:
+    if not isinstance(args, tuple | list):
+        raise InputError(f"{what} must be a tuple. For one value write {what}=(value,).")
+    leaves, structure = jax.tree.flatten(tuple(args))
+
+    def convert(leaf: Tree) -> Array:
+        array = leaf if isinstance(leaf, jax.Array) else to_numpy(leaf)
+        if jax.dtypes.issubdtype(array.dtype, np.floating):
+            return to_numbers(what, array)
+        if not isinstance(array, np.ndarray):
+            return array
+        if array.dtype.kind in "biu":
+            return array.astype(jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("=")))
+        if is_pandas(leaf) or frame_columns(leaf):
+            return to_numbers(what, leaf)
+        raise InputError(
+            f"{what} must hold numbers or arrays, since they are traced; got {leaf!r}. Pass other "
+            "settings with functools.partial."
+        )
+
+    return tuple(map(convert, leaves)), structure
+
+
+def _labels(table: Table, leaves: list[int]) -> tuple[tuple[Array, ...], bool]:
+    """Cluster labels as arrays, and whether they are codes below the number of rows."""
+    given = [table.leaf(leaf) for leaf in leaves]
+    labels = [column if is_traced(column) else to_codes(column)[0] for column in given]
+    if not is_traced(labels) and all(
+        not c.size or c.ndim == 0 or c.max() < c.shape[-1] for c in labels
+    ):
+        return tuple(labels), True
+    return tuple(c if is_traced(c) else np.where(c < 0, np.nan, c) for c in labels), False
+
+
+def require_within_bounds(call: Call) -> None:
+    plan = call.prepared.plan
+    if plan.bounds is None or is_traced(call.theta):
+        return
+    outside = np.atleast_2d((call.theta < plan.bounds[0]) | (call.theta > plan.bounds[1])).any(
+        axis=0
+    )
+    if outside.any():
+        names = np.array(call.prepared.pipeline.layout.names)[outside].tolist()
+        raise InputError(
+            f"The start of {listing(names)} lies outside the bounds. Start within them."
+        )

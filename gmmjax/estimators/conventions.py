@@ -1,0 +1,95 @@
+"""What was estimated and how, in the words that summaries use."""
+
+from dataclasses import dataclass, field, replace
+
+_METHODS = {
+    "one-step": "One-step GMM",
+    "two-step": "Two-step GMM",
+    "iterated": "Iterated GMM",
+    "cue": "Continuously updated GMM",
+    "el": "Empirical likelihood",
+    "et": "Exponential tilting",
+}
+_WEIGHTS = {
+    "identity": "identity",
+    "2sls": "2SLS, inv(Z'Z/n)",
+    "diagonal": "the inverse variances of the targets",
+    "efficient": "the inverse covariance of the targets",
+    "matrix": "the given matrix",
+    "function": "the given function of the data",
+}
+_FINAL_WEIGHTS = {
+    "two-step": "inv(S) at the first step's estimate",
+    "iterated": "inv(S) at the fixed point",
+    "cue": "inv(S), moving with the parameters",
+    "el": "inv(S), with S and D under the implied probabilities",
+    "et": "inv(S), with S and D under the implied probabilities",
+}
+_VARIANCES = {
+    "sandwich": "sandwich, with S at the estimate",
+    "efficient": "inv(D' inv(S) D)/n, with S at the estimate",
+    "weight": "inv(D'WD)/n",
+    "windmeijer": "with Windmeijer's correction",
+    "misspecified": "robust to misspecification, from each observation's influence",
+}
+_NOISE = {
+    "factor": ", times 1 + n/{:,} for the simulations' noise",
+    "measured": ", plus the measured noise of {:,} simulated observations",
+    "paired": ", of rows paired by their covariates with {:,} simulated ones, whose noise it holds",
+}
+
+
+@dataclass(frozen=True)
+class Conventions:
+    names: tuple[str, ...]
+    moment_names: tuple[str, ...]
+    method: str
+    weight: str
+    cov: str
+    vcov: str
+    solver: str
+    tol: float
+    precision: str
+    fixed: tuple[str, ...]
+    small_sample: bool
+    obs_weights: str | None
+    rows: int | None  # before any were dropped; None for minimum distance
+    simulated_rows: int | None
+    noise: str = "factor"  # how S allows for simulations: a key of _NOISE
+    cosine: bool = False  # whether the laws are those of EWC
+    # These may follow from the data, so they do not tell one model's fits from another's.
+    sample: tuple[tuple[str, str], ...] = field(default=(), compare=False)  # facts, by label
+    notes: tuple[str, ...] = field(default=(), compare=False)
+
+    @property
+    def title(self) -> str:
+        if self.rows is None:
+            return _METHODS[self.method].replace("GMM", "minimum distance")
+        return _METHODS[self.method] + (", simulated moments" if self.simulated_rows else "")
+
+    @property
+    def overidentification(self) -> int:
+        return len(self.moment_names) - len(self.names) + len(self.fixed)
+
+    def noting(self, *notes: str) -> "Conventions":
+        return replace(self, notes=(*self.notes, *notes))
+
+    def facts(self) -> list[tuple[str, str]]:
+        known = dict(self.sample)
+        weight = known.get("Weight W", _WEIGHTS[self.weight])
+        if self.method != "one-step":
+            weight = f"{_FINAL_WEIGHTS[self.method]}; first step: {weight}"
+        cov = known.get("Covariance S", self.cov)
+        if self.simulated_rows:
+            cov += _NOISE[self.noise].format(self.simulated_rows)
+        scaling = "small-sample factor, t and F" if self.small_sample else "no small-sample factor"
+        if self.cosine:
+            factor = "" if self.method == "one-step" else "times (B + J)/(B - q) in the variance, "
+            scaling = f"{factor}t and F for a fixed number B of terms"
+        facts = [("Weight W", weight), ("Covariance S", cov)]
+        facts.append(("Std. errors", f"{_VARIANCES[self.vcov]}; {scaling}"))
+        if self.obs_weights is not None:
+            facts.append(("Obs. weights", f"{self.obs_weights}, scaled to mean 1"))
+        if self.fixed:
+            facts.append(("Held fixed", ", ".join(self.fixed)))
+        return facts

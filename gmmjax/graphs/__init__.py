@@ -1,0 +1,1 @@
+"""Work on traced functions as graphs of operations. It knows no econometrics."""

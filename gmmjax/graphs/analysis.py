@@ -1,0 +1,115 @@
+"""What the operations of a moment function reveal about it."""
+
+import enum
+import math
+from collections.abc import Iterable, Iterator
+
+import jax.extend.core as core
+import jax.numpy as jnp
+import numpy as np
+
+from gmmjax.graphs.graph import Graph
+
+_LINEAR = frozenset(
+    "add add_any sub neg slice squeeze reshape broadcast_in_dim transpose concatenate "
+    "stack unstack split tile reduce_sum cumsum copy pad rev convert_element_type".split()
+)
+_INDEXING = ("gather", "dynamic_slice")
+# Every other operation is suspect. A root, or a steep sigmoid, can make a sign of its argument.
+_SMOOTH = _LINEAR | frozenset(
+    "mul div reciprocal dot_general exp exp2 log log1p expm1 pow integer_pow square sin "
+    "cos reduce_prod cumprod gather dynamic_slice dynamic_update_slice scatter scatter- "
+    "add iota select_n scan jit pjit closed_call cholesky triangular_solve lgamma digamma".split()
+)
+_ROUGH = frozenset(
+    "lt le gt ge eq ne lt_to le_to eq_to floor ceil round sign argmax argmin rem atan2 "
+    "bitcast_convert_type reduce_precision abs max min clamp reduce_max reduce_min".split()
+)
+_ORDERING = frozenset(["sort", "top_k"])
+
+
+class Roughness(enum.IntEnum):
+    """How closely a fit must be checked for moves of ḡ that its derivative does not show."""
+
+    NONE = 0
+    POSSIBLE = 1
+    STEPS = 2  # θ reaches a comparison or a rounding
+    ORDER = 3  # θ moves an order statistic, whose slope is that of one observation
+
+
+def is_affine(graph: Graph, theta: int) -> bool:
+    """Whether the outputs are certainly a + Bθ. The degree is 0, 1, or 2 for anything else."""
+    degree = {theta: 1}
+    for op in graph.ops:
+        found = [degree.get(var, 0) for var in op.inputs]
+        if not any(found):
+            continue
+        real = all(jnp.issubdtype(graph.types[var].dtype, jnp.floating) for var in op.outputs)
+        if op.name in ("mul", "dot_general"):
+            result = sum(found)
+        elif op.name in ("div", *_INDEXING):
+            result = 2 if any(found[1:]) else found[0]
+        elif op.name == "select_n":
+            result = 2 if found[0] else max(found)
+        else:
+            result = max(found) if op.name in _LINEAR and real else 2
+        degree.update(dict.fromkeys(op.outputs, min(result, 2)))
+    return all(degree.get(var, 0) <= 1 for var in graph.outputs)
+
+
+def _nested_equations(jaxprs: Iterable[core.Jaxpr]) -> Iterator[core.JaxprEqn]:
+    for jaxpr in jaxprs:
+        for eqn in jaxpr.eqns:
+            yield eqn
+            yield from _nested_equations(core.jaxprs_in_params(eqn.params))
+
+
+def primitive_names(graph: Graph) -> set[str]:
+    nested = _nested_equations(jaxpr for op in graph.ops for jaxpr in op.inner)
+    return {op.name for op in graph.ops} | {eqn.primitive.name for eqn in nested}
+
+
+def roughness(graph: Graph, theta: int) -> Roughness:
+    moving, found = graph.descendants([theta]), Roughness.NONE
+    for op in graph.ops:
+        if not moving.intersection(op.inputs):
+            continue
+        # A custom rule, such as that of a root, vouches for the comparisons inside it.
+        inside = () if op.name.startswith("custom_") else _nested_equations(op.inner)
+        names = {op.name, *(eqn.primitive.name for eqn in inside)}
+        truncates = op.name == "convert_element_type" and not jnp.issubdtype(
+            graph.types[op.outputs[0]].dtype, jnp.inexact
+        )
+        if op.name in _ORDERING:
+            return Roughness.ORDER
+        if truncates or names & (_ROUGH | _ORDERING):
+            found = Roughness.STEPS
+        elif names - _SMOOTH:
+            found = max(found, Roughness.POSSIBLE)
+    return found
+
+
+def searches_inside(graph: Graph, theta: int) -> bool:
+    """Whether θ reaches a loop that compares, as a bisection does."""
+    moving = graph.descendants([theta])
+    loops = (op for op in graph.ops if op.name in ("while", "scan") and moving & set(op.inputs))
+    names = {eqn.primitive.name for op in loops for eqn in _nested_equations(op.inner)}
+    return bool(names & {"select_n", "cond"}) and bool(names & _ROUGH)
+
+
+def has_loops(graph: Graph) -> bool:
+    return not primitive_names(graph).isdisjoint({"while", "scan"})
+
+
+def widest_value(graph: Graph) -> float:
+    """The size of the largest value that is computed; infinite if a loop hides the work."""
+    if has_loops(graph):
+        return math.inf
+    return max((graph.size(var) for op in graph.ops for var in op.outputs), default=1)
+
+
+def uses_float32(graph: Graph) -> bool:
+    nested = _nested_equations(jaxpr for op in graph.ops for jaxpr in op.inner)
+    types = [graph.types[var] for var in graph.live]
+    types += [var.aval for eqn in nested for var in eqn.invars]
+    return any(getattr(aval, "dtype", None) == np.float32 for aval in types)

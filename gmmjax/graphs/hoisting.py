@@ -1,0 +1,76 @@
+"""Take the work that does not depend on θ out of the solver's loop."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+
+from gmmjax.base.arrays import Array, is_key
+from gmmjax.graphs.graph import Graph, Op, Values, needed_ops
+
+# Cheaper to redo than to read back from memory.
+_FREE = frozenset(["broadcast_in_dim", "iota", "reshape", "squeeze", "convert_element_type", "neg"])
+_SHARED_BUDGET = 1 << 24
+
+
+@dataclass(frozen=True)
+class Split:
+    """A graph in three stages: once, once for each row, and at each θ."""
+
+    graph: Graph
+    theta: int
+    once: list[Op]
+    for_row: list[Op]
+    for_theta: list[Op]
+    shared: list[int]
+    features: list[int]
+
+    def share(self, inputs: Values) -> tuple[Array, ...]:
+        return tuple(map(_raw, self.graph.replay(self.once, inputs, self.shared)))
+
+    def prepare(self, shared: Sequence[Array], row: Values) -> list[Array]:
+        known = {**self.restored(self.shared, shared), **row}
+        return list(map(_raw, self.graph.replay(self.for_row, known, self.features)))
+
+    def restored(self, variables: Sequence[int], stored: Sequence[Array]) -> dict[int, Array]:
+        """What `share` or `prepare` gave, as values of the graph."""
+        kinds = (self.graph.types[var].dtype for var in variables)
+        return {
+            var: value
+            if value.dtype == kind or not is_key(self.graph.types[var])
+            else jax.random.wrap_key_data(jnp.asarray(value), dtype=kind)
+            for var, value, kind in zip(variables, stored, kinds, strict=True)
+        }
+
+
+def _raw(value: Array) -> Array:
+    """A random key is stored as its bits, which NumPy can hold."""
+    return jax.random.key_data(value) if is_key(value) else value
+
+
+def split(graph: Graph, theta: int, row_inputs: Sequence[int], row_budget: float) -> Split:
+    """Split the graph, storing at most `row_budget` new numbers for each row."""
+    moving, by_row = graph.descendants([theta]), graph.descendants(row_inputs)
+    sources = {*graph.inputs, *graph.closed_over} - {theta}
+    computed = {var for op in graph.ops if op.name not in _FREE for var in op.outputs} - moving
+
+    def read_by(ops: Sequence[Op], wanted: Sequence[int], known: set[int]) -> set[int]:
+        return ({var for op in ops for var in op.inputs} | set(wanted)) & known
+
+    def loop(known: set[int]) -> list[Op]:
+        return needed_ops(graph.ops, graph.outputs, known, effects=True)
+
+    stored = read_by(loop(sources | computed), graph.outputs, computed)
+    if sum(map(graph.size, stored & by_row)) > row_budget:
+        computed -= by_row
+    if sum(map(graph.size, stored - by_row)) > _SHARED_BUDGET:
+        computed &= by_row
+    known = sources | computed
+    for_theta = loop(known)
+    kept = read_by(for_theta, graph.outputs, known)
+    features = sorted(kept & by_row)
+    for_row = needed_ops(graph.ops, features, sources | (known - by_row))
+    shared = sorted((kept | read_by(for_row, [], known)) - by_row)
+    once = needed_ops(graph.ops, shared, sources)
+    return Split(graph, theta, once, for_row, for_theta, shared, features)

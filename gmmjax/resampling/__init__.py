@@ -1,0 +1,1 @@
+"""The bootstrap: its schemes, its draws and its intervals."""

@@ -1,0 +1,1 @@
+"""Monte Carlo studies, stacks of data sets, many starts and grids."""

@@ -1,0 +1,197 @@
+"""Invert a test that is robust to weak identification, over a grid."""
+
+import math
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gmmjax.base.ambient import full_precision
+from gmmjax.base.arrays import Array, Tree, all_finite, void_unless
+from gmmjax.base.errors import InputError, require_choice, require_level, unknown_name
+from gmmjax.base.memory import require_memory
+from gmmjax.base.status import Status, first_status
+from gmmjax.base.support import DERIVATIVES, Support
+from gmmjax.calls.options import Model, require_support
+from gmmjax.calls.pipeline import Pipeline
+from gmmjax.calls.preparation import prepared_for
+from gmmjax.covariance.cosine import EWC
+from gmmjax.estimators.pace import Pace
+from gmmjax.estimators.search import search
+from gmmjax.inference.distributions import chi2_tail, f_tail, hotelling
+from gmmjax.inference.weak import TESTS, degrees_of_freedom, robust_test
+from gmmjax.inputs.columns import to_numbers
+from gmmjax.model.gmm import GMM
+from gmmjax.moments.tracing import Signature
+from gmmjax.passes.protocol import Passes
+from gmmjax.postestimation.matching import open_fit
+from gmmjax.report.storage import PathLike
+from gmmjax.results.fit import Fit
+from gmmjax.runner.chunks import Settings, require_size, run
+from gmmjax.runner.job import (
+    Arrays,
+    Drawing,
+    Fitting,
+    Job,
+    Replicate,
+    Source,
+)
+from gmmjax.studies.confidence_result import ConfidenceSet
+
+
+@dataclass(frozen=True)
+class _Grid(Source):
+    signature: Signature
+    axes: tuple[int, ...]
+
+    def opened(self, model: Model, shared: Tree) -> Drawing:
+        prepared = prepared_for(model, self.signature)
+
+        def drawing(shared: Tree, index: Array, item: Tree) -> Replicate:
+            sample, theta, grid = shared
+            places = jnp.unravel_index(index, tuple(map(len, grid)))
+            point = jnp.array([values[place] for values, place in zip(grid, places, strict=True)])
+            return Replicate(prepared, sample, theta.at[np.array(self.axes)].set(point))
+
+        return drawing
+
+
+@dataclass(frozen=True)
+class _Testing(Fitting):
+    test: str
+    axes: tuple[int, ...]
+
+    def __call__(
+        self, pipeline: Pipeline, passes: Passes, pace: Pace | None
+    ) -> tuple[Arrays, None]:
+        plan, theta = pipeline.plan, passes.theta
+        status, bandwidth = first_status(), None
+        if others := tuple(i for i in plan.free if i not in self.axes):
+            profile = replace(plan, free=others, method="cue")
+            found = search(profile, passes.under(profile.formula), pace)
+            theta, status, bandwidth = profile.embed(found.x, theta), found.status, found.bandwidth
+        tested = tuple(map(plan.free.index, self.axes))
+        outcome, mean = robust_test(
+            self.test,
+            passes,
+            plan.cov,
+            plan.select(theta),
+            tested,
+            bandwidth,
+            plan.bounds is not None,
+        )
+        status = first_status(
+            (status != Status.CONVERGED, status),
+            (~all_finite(mean, lanes=passes.lanes), Status.NONFINITE_MOMENTS),
+            (outcome.statistic != outcome.statistic, Status.SINGULAR_COVARIANCE),
+        )
+        return void_unless(status == Status.CONVERGED, outcome._asdict()) | {"status": status}, None
+
+    def blank(self, pipeline: Pipeline) -> Arrays:
+        fit = pipeline.blank()
+        pvalue = fit.criterion if self.test == "clr" else None
+        return {"statistic": fit.criterion, "pvalue": pvalue, "status": fit.status}
+
+
+@full_precision()
+def confidence_set(
+    model: GMM,
+    data: Tree,
+    fit: Fit,
+    grid: Mapping[str, ArrayLike],
+    test: str = "s",
+    level: float = 0.95,
+    *,
+    args: tuple[Tree, ...] = (),
+    progress: bool = True,
+    chunk_size: int | None = None,
+    checkpoint: PathLike | None = None,
+    executor: Executor | None = None,
+) -> ConfidenceSet:
+    """The points of a grid that the ``"s"``, ``"k"`` or ``"clr"`` test does not reject.
+
+    ``grid`` maps parameter names to increasing values, and results have an axis for each, in that
+    order. Parameters left off the grid minimise the CUE criterion at each point, and are assumed to
+    be strongly identified. S then has l degrees of freedom less their number, and K as many as the
+    grid has axes. The keywords are those of `monte_carlo`.
+
+    Examples
+    --------
+    >>> grid = {"beta": np.linspace(0.99, 1.01, 20), "gamma": np.linspace(-1, 3, 30)}
+    >>> gj.confidence_set(model, data, fit, grid, test="s").accepted.shape
+    (20, 30)
+    """
+    require_choice("test", test, TESTS)
+    require_support(model, TESTS[test])
+    require_level(level)
+    if not isinstance(grid, Mapping) or not grid:
+        raise InputError(
+            'grid must map parameter names to values, such as {"gamma": np.linspace(0, 5, 51)}.'
+        )
+    values = {name: _axis(name, given) for name, given in grid.items()}
+    shape = tuple(map(len, values.values()))
+    size = math.prod(shape)
+    require_memory(
+        48.0 * size, f"A grid of {size:,} points", "Use fewer values, or leave parameters off it."
+    )
+    require_size("grid points", size, 0)
+    call = open_fit(model, data, fit, args, "A confidence set")
+    plan, names = call.plan, fit.names
+    free = [names[i] for i in plan.free]
+    for name in values.keys() - set(free):
+        raise unknown_name("free parameter", name, free)
+
+    if len(values) < len(free):
+        require_support(model, Support("A grid that leaves parameters out", needs=(DERIVATIVES,)))
+    places, axes = tuple(map(names.index, values)), tuple(values.values())
+    options: dict[str, object] = {"call": "confidence_set", "test": test, "grid": list(values)}
+    if plan.bounds is not None and len(values) < len(free):
+        options["rule"] = "the score of a parameter on its bound is left out"
+    inputs = (call.sample.observations, call.sample.args, axes)
+    job = Job(
+        model,
+        _Grid(call.prepared.signature, places),
+        size,
+        (call.settled(), call.theta, axes),
+        work=_Testing(test, places),
+        options=options,
+        inputs=inputs,
+    )
+    record, resumed = run(job, Settings(progress, chunk_size, checkpoint, executor))
+
+    concentrated = tuple(name for name in free if name not in values)
+    df = degrees_of_freedom(test, len(plan.program.names), len(values), len(concentrated))
+    arrays = jax.tree.map(lambda leaf: leaf.reshape(shape), record.arrays)
+    pvalues = chi2_tail(arrays["statistic"], df) if arrays["pvalue"] is None else arrays["pvalue"]
+    denominator = None
+    if isinstance(plan.cov, EWC):
+        terms = np.asarray(plan.cov.terms_for(int(fit.nobs)))
+        arrays["statistic"], denominator = hotelling(arrays["statistic"], df, terms)
+        pvalues = f_tail(arrays["statistic"], df, denominator)
+    return ConfidenceSet(
+        values,
+        test,
+        float(level),
+        df,
+        arrays["statistic"],
+        np.asarray(pvalues),
+        arrays["status"],
+        concentrated,
+        resumed,
+        None if denominator is None else int(denominator),
+    )
+
+
+def _axis(name: str, given: ArrayLike) -> np.ndarray:
+    values = np.atleast_1d(np.array(to_numbers(name, np.asarray(given))))
+    steps = np.diff(values)
+    ordered = (steps > 0).all() or (steps < 0).all()
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all() or not ordered:
+        raise InputError(
+            f"The grid for {name!r} must be a vector of distinct, finite values in order."
+        )
+    return values

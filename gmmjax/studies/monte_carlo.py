@@ -1,0 +1,82 @@
+"""Monte Carlo studies."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+
+from gmmjax.base.ambient import full_precision
+from gmmjax.base.arrays import Tree
+from gmmjax.base.errors import InputError
+from gmmjax.model.gmm import GMM
+from gmmjax.replication.results import Replications, fields_of
+from gmmjax.replication.simulation import simulation_job
+from gmmjax.report.storage import PathLike
+from gmmjax.resampling.schemes import Scheme
+from gmmjax.runner.chunks import Settings, run
+from gmmjax.runner.job import (
+    Statistic,
+)
+from gmmjax.studies.nested_result import NestedStudy
+from gmmjax.studies.nesting import bootstrapping
+
+
+@full_precision()
+def monte_carlo(
+    model: GMM,
+    simulate: Callable[..., Tree],
+    start: Tree,
+    *,
+    reps: int,
+    seed: int,
+    simulate_args: tuple[Tree, ...] = (),
+    args: tuple[Tree, ...] = (),
+    statistic: Statistic | None = None,
+    bootstrap_draws: int | None = None,
+    scheme: Scheme | None = None,
+    progress: bool = True,
+    chunk_size: int | None = None,
+    checkpoint: PathLike | None = None,
+    executor: Executor | None = None,
+) -> Replications:
+    """Fit ``reps`` simulated data sets, on every local core and device.
+
+    Parameters
+    ----------
+    simulate
+        ``simulate(key, *simulate_args)``: pure JAX that draws one data set. Replication i gets
+        ``jax.random.fold_in(jax.random.key(seed), i)``, however the run is divided.
+    simulate_args
+        Traced values, so new ones compile nothing. Pass a shape by ``functools.partial``.
+    statistic
+        ``statistic(fit, data)``, in pure JAX: any pytree, kept for each fit in ``.statistics``.
+    bootstrap_draws, scheme
+        Bootstrap every replication with this many draws, by a scheme as in `bootstrap`. The result
+        is then a `NestedStudy`. With one draw, t* and θ* - θ̂ are pooled over the replications
+        (Giacomini, Politis and White 2013), which costs two fits for each.
+    progress
+        Show a bar, if the output is a terminal or a notebook.
+    chunk_size
+        Replications in one call, by default chosen for the device.
+    checkpoint
+        A file that keeps finished replications. The same call resumes from it, with more ``reps``
+        too.
+    executor
+        A ``concurrent.futures`` executor or a Dask client.
+
+    Examples
+    --------
+    >>> def simulate(key):
+    ...     return 2.0 + jax.random.normal(key, (50,))
+    >>> study = gj.monte_carlo(gj.GMM(lambda mean, x: x - mean), simulate, 0.0, reps=1000, seed=0)
+    >>> print(f"{study.params.mean():.1f}")
+    2.0
+    """
+    job = simulation_job(model, simulate, start, reps, seed, args, simulate_args, statistic)
+    settings = Settings(progress, chunk_size, checkpoint, executor)
+    if bootstrap_draws is None:
+        if scheme is not None:
+            raise InputError(
+                "scheme is for a bootstrap of each replication. Give bootstrap_draws too."
+            )
+        return Replications(**fields_of(*run(job, settings)))
+    job, description, notes = bootstrapping(job, bootstrap_draws, scheme)
+    return NestedStudy.of(*run(job, settings), int(bootstrap_draws), description, notes)

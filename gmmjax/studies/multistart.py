@@ -1,0 +1,179 @@
+"""One data set from many starts."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from gmmjax.base.ambient import full_precision
+from gmmjax.base.arrays import Array, Tree
+from gmmjax.base.errors import InputError
+from gmmjax.base.status import Status
+from gmmjax.calls.binding import open_call, require_within_bounds
+from gmmjax.calls.options import Model
+from gmmjax.calls.pipeline import Pipeline
+from gmmjax.calls.preparation import prepared_for, require_identified
+from gmmjax.diagnosis.bad_input import explain_data
+from gmmjax.estimators.pace import Pace
+from gmmjax.inputs.parameters import as_parameters, flat
+from gmmjax.model.gmm import GMM
+from gmmjax.moments.tracing import Signature
+from gmmjax.passes.protocol import Passes
+from gmmjax.replication.results import Replications, as_matrix, fields_of
+from gmmjax.report.storage import PathLike, storable
+from gmmjax.report.tables import Summary, Table, number
+from gmmjax.results.fit import Fit
+from gmmjax.runner.chunks import Settings, require_size, run
+from gmmjax.runner.job import (
+    Arrays,
+    Drawing,
+    Fitting,
+    Job,
+    Replicate,
+    Source,
+    Statistic,
+    checked_statistic,
+)
+
+# Estimates within this many tolerances, and one standard error, are one minimum.
+_SAME = 100
+
+
+@storable
+@dataclass(frozen=True, eq=False, repr=False)
+class MultiStart(Replications):
+    """The fit from each start, as `Replications`, with the best one and the distinct minima.
+
+    Attributes
+    ----------
+    best
+        The `Fit` at the lowest minimum; a failed one if no start converged.
+    minima
+        The distinct estimates, best first, each shaped like one start.
+    basin
+        For each start, which of ``minima`` it reached, or -1 if it failed.
+    criterion
+        For each start, the value that ranks it. For two steps that is the first step's criterion:
+        second steps have different weights, and a bad first step can make J look small.
+    """
+
+    best: Fit
+    minima: list[Tree]
+    basin: np.ndarray
+    criterion: np.ndarray
+
+    def summary(self) -> Summary:  # type: ignore[override]
+        """A row for each distinct minimum, best first."""
+        found = f"{len(self.minima)} distinct {'minimum' if len(self.minima) == 1 else 'minima'}"
+        title = f"{self.conventions.title} from {len(self):,} starts: {found}"
+        if not self.minima:
+            return self._without_figures(title)
+        ranked = "first-step criterion" if self.conventions.method == "two-step" else "criterion"
+        rows = []
+        for place, minimum in enumerate(self.minima):
+            starts = np.flatnonzero(self.basin == place)
+            values = [
+                self.criterion[starts].min(),
+                self.j_test.statistic[starts[0]],
+                *flat(minimum),
+            ]
+            rows.append([str(place), str(len(starts)), *(number(value, 6) for value in values)])
+        return Summary(
+            Table(title, ["minimum", "starts", ranked, "J", *self.names], rows, self._count_facts())
+        )
+
+
+@dataclass(frozen=True)
+class _Starts(Source):
+    signature: Signature
+
+    def opened(self, model: Model, shared: Tree) -> Drawing:
+        prepared = prepared_for(model, self.signature)
+
+        def drawing(shared: Tree, index: Array, start: Tree) -> Replicate:
+            sample, leaves = shared
+            return Replicate(
+                prepared, sample, start, leaves and self.signature.schema.rebuild(leaves)
+            )
+
+        return drawing
+
+
+@dataclass(frozen=True)
+class _Ranking(Fitting):
+    def __call__(self, pipeline: Pipeline, passes: Passes, pace: Pace | None) -> tuple[Arrays, Fit]:
+        fit, found = pipeline(passes, pace)
+        two_step = pipeline.plan.method == "two-step" and fit.j_test.df > 0
+        return self.kept(fit) | {
+            "criterion": found.first_criterion if two_step else found.objective
+        }, fit
+
+    def blank(self, pipeline: Pipeline) -> Arrays:
+        return super().blank(pipeline) | {"criterion": pipeline.blank().criterion}
+
+
+@full_precision()
+def multistart(
+    model: GMM,
+    data: Tree,
+    starts: Tree,
+    *,
+    args: tuple[Tree, ...] = (),
+    statistic: Statistic | None = None,
+    progress: bool = True,
+    chunk_size: int | None = None,
+    checkpoint: PathLike | None = None,
+    executor: Executor | None = None,
+) -> MultiStart:
+    """Fit one data set from a stack of starts: each leaf of ``start`` with one more leading axis.
+
+    A list of dicts serves too. The keywords are those of `monte_carlo`.
+
+    Examples
+    --------
+    >>> square = gj.GMM(lambda root, x: x - root**2)
+    >>> found = gj.multistart(square, np.array([3.0, 5.0]), np.array([-3.0, -1.0, 1.0]))
+    >>> sorted(round(float(minimum), 6) for minimum in found.minima)
+    [-2.0, 2.0]
+    """
+    if isinstance(starts, list) and starts and all(isinstance(start, dict) for start in starts):
+        starts = jax.tree.map(lambda *leaves: np.stack(leaves), *map(as_parameters, starts))
+    call = open_call(model, data, starts, args, many_starts=True)
+    require_identified(call.prepared)
+    require_within_bounds(call)
+    require_size("starts", *call.theta.shape)
+    leaves = None if statistic is None else call.table.numeric_leaves(call.prepared.leaves)
+    job = Job(
+        model,
+        _Starts(call.prepared.signature),
+        len(call.theta),
+        (call.settled(), leaves),
+        call.theta,
+        checked_statistic(statistic),
+        _Ranking(),
+        options={"call": "multistart"},
+        inputs=(call.sample.observations, call.sample.args, call.theta),
+    )
+    record, resumed = run(job, Settings(progress, chunk_size, checkpoint, executor))
+    found = Replications(**fields_of(record, resumed))
+    if found.status[0] == Status.INVALID_DATA:
+        raise InputError(explain_data(call))
+
+    criterion = np.where(found.converged, record.arrays["criterion"], np.nan)
+    params, errors = as_matrix(found.params), as_matrix(found.std_errors)
+    basin, leaders = np.full(len(found), -1), list[int]()
+    for start in np.argsort(criterion, kind="stable")[: found.converged.sum()]:
+        if basin[start] < 0:
+            share = min(_SAME * found.conventions.tol, 1)
+            margin = share * errors[start] + _SAME * np.spacing(np.abs(params[start]))
+            basin[(basin < 0) & (np.abs(params - params[start]) <= margin).all(axis=1)] = len(
+                leaders
+            )
+            leaders.append(start)
+    unravel = record.layout.unravel
+    best = model.fit(
+        data, unravel(call.theta[leaders[0] if leaders else 0]), args=args, throw=False
+    )
+    minima = [unravel(params[start]) for start in leaders]
+    return MultiStart(**vars(found), best=best, minima=minima, basin=basin, criterion=criterion)
