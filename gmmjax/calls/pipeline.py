@@ -12,7 +12,6 @@ from gmmjax.covariance.hac import HAC
 from gmmjax.covariance.independent import Cluster
 from gmmjax.estimators.conventions import Conventions
 from gmmjax.estimators.estimator import Estimate, Plan
-from gmmjax.estimators.pace import Pace
 from gmmjax.estimators.search import search
 from gmmjax.inference.variance import infer
 from gmmjax.inputs.parameters import Layout
@@ -27,10 +26,10 @@ class Pipeline:
     layout: Layout
     conventions: Conventions
 
-    def __call__(self, passes: Passes, pace: Pace | None = None) -> tuple[Fit, Estimate]:
+    def __call__(self, passes: Passes) -> tuple[Fit, Estimate]:
         """The fit has flat parameters, and any lanes last."""
         plan, about = self.plan, self.conventions
-        found = search(plan, passes, pace)
+        found = search(plan, passes)
         inferred = infer(plan, passes, found, about.vcov, about.small_sample)
         variances = diagonal(inferred.vcov)
         sound = all_finite(inferred.vcov, lanes=passes.lanes) & (variances >= 0).all(axis=0)

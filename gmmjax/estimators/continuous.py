@@ -12,13 +12,12 @@ from gmmjax.base.linalg import gram, times, weighted_by, whiten
 from gmmjax.base.status import Status, first_status
 from gmmjax.covariance.protocol import At, Covariance, moment_cov
 from gmmjax.estimators.estimator import Estimate, Plan
-from gmmjax.estimators.pace import Pace
 from gmmjax.estimators.quadratic import Criterion, with_rank_check
 from gmmjax.estimators.tilted import Dual
 from gmmjax.passes.common import Evaluation, linearize
 from gmmjax.passes.protocol import Passes, repeated
 from gmmjax.solvers.derivative_free import DerivativeFree
-from gmmjax.solvers.minimize import Pause, minimize
+from gmmjax.solvers.minimize import minimize
 from gmmjax.solvers.problem import Examination, Point, tolerance
 from gmmjax.sums.sample_moments import Kernel
 
@@ -131,7 +130,7 @@ class _Tilted(_Moving):
         return self.passes.run(_dual_hessian, point.x, point.aux.multiplier, method=self.method) / 2
 
 
-def refine(plan: Plan, passes: Passes, two_step: Estimate, pace: Pace | None) -> Estimate:
+def refine(plan: Plan, passes: Passes, two_step: Estimate) -> Estimate:
     """Go on from the two-step estimate to the minimum of the plan's own criterion."""
     tol, cue = tolerance(plan.solver), plan.method == "cue"
     common = passes, plan.free_bounds(passes.lanes), plan.cov.rule, tol
@@ -140,23 +139,15 @@ def refine(plan: Plan, passes: Passes, two_step: Estimate, pace: Pace | None) ->
     assert not isinstance(plan.solver, DerivativeFree)
     ready = two_step.status == Status.CONVERGED
     start = problem.at(two_step.x, -weighted_by(two_step.white, two_step.mean))
-    pause = None
-    if pace is not None:
-        earlier = pace.carried and pace.carried["refinement"]
-        earlier = earlier and earlier._replace(unfinished=earlier.unfinished & ~pace.fresh)
-        pause = Pause(pace.until - two_step.steps, earlier or None)
     solution = minimize(
         plan.solver,
         problem,
         start,
         tol=tol,
         goal=filled(passes.lanes, tol**2),
-        budget=where(ready, plan.solver.max_steps, 0),
+        budget=passes.allowed(where(ready, plan.solver.max_steps, 0), two_step.steps),
         blank_report=(),
-        pause=pause,
     )
-    if pace is not None:
-        pace.kept["refinement"] = solution.paused
     local = solution.point.aux
     status = first_status(
         (~start.finite, Status.SINGULAR_COVARIANCE if cue else Status.OUTSIDE_HULL),

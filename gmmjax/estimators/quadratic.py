@@ -20,13 +20,13 @@ from gmmjax.base.arrays import (
 )
 from gmmjax.base.drivers import when
 from gmmjax.base.linalg import as_diagonal, diagonal, sandwich, times, transposed
-from gmmjax.base.status import RUNNING, Status, first_status
+from gmmjax.base.status import Status, first_status
 from gmmjax.covariance.protocol import Covariance
 from gmmjax.passes import common
 from gmmjax.passes.common import Evaluation, Spread
 from gmmjax.passes.protocol import Inline, Passes, repeated
 from gmmjax.solvers.derivative_free import DerivativeFree, minimize_by_values
-from gmmjax.solvers.minimize import Pause, Solution, minimize
+from gmmjax.solvers.minimize import Solution, minimize
 from gmmjax.solvers.problem import Bounds, Examination, Point, Problem, Solver
 from gmmjax.sums.sample_moments import Kernel
 
@@ -115,7 +115,6 @@ class Quadratic(Criterion):
         start: Point,
         budget: Array,
         efficient: Array,
-        pause: Pause | None = None,
     ) -> Solution:
         lanes, size = start.lanes, self.passes.formula.size
         if isinstance(solver, DerivativeFree):
@@ -130,7 +129,6 @@ class Quadratic(Criterion):
                 goal=where(efficient, filled(lanes, self.tol**2), np.nan),
                 budget=budget,
                 blank_report=Spread(filled(lanes, 0.0, size, size), filled(lanes, 0.0)),
-                pause=pause,
             )
         at = self.evaluation(solution.point)
         status = with_rank_check(solution, self.passes.nobs, self.white, at)
@@ -183,7 +181,7 @@ def with_rank_check(solution: Solution, nobs: Array, white: Array, at: Evaluatio
     )
     independent = (verdict.basis.kept | verdict.held).all(axis=0)
     above_rounding = nobs**0.5 * magnified.max(axis=(0, 1)) < 1 / negligible()
-    deficient = ~(independent & above_rounding) & (solution.status != RUNNING)
+    deficient = ~(independent & above_rounding)
     return first_status((deficient, Status.RANK_DEFICIENT), otherwise=solution.status)
 
 

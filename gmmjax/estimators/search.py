@@ -12,7 +12,6 @@ from gmmjax.base.status import Status, first_status
 from gmmjax.estimators.continuous import refine
 from gmmjax.estimators.estimator import TILTED, Estimate, Plan
 from gmmjax.estimators.implicit import retrace
-from gmmjax.estimators.pace import Pace
 from gmmjax.estimators.quadratic import start_status
 from gmmjax.estimators.smoothness import is_rough, is_worth_checking
 from gmmjax.estimators.stepwise import stepwise
@@ -21,14 +20,14 @@ from gmmjax.passes.common import Evaluation, examine, instrument_moments, linear
 from gmmjax.passes.protocol import Inline, Passes
 
 
-def search(plan: Plan, passes: Passes, pace: Pace | None = None) -> Estimate:
-    """Estimate from the start, or with a `pace` from where the last call paused."""
-    if isinstance(passes, Inline) and pace is None:
+def search(plan: Plan, passes: Passes) -> Estimate:
+    """Estimate from the start."""
+    if isinstance(passes, Inline):
         return _differentiable(plan, passes)
-    return _search(plan, passes, pace)
+    return _search(plan, passes)
 
 
-def _search(plan: Plan, passes: Passes, pace: Pace | None = None) -> Estimate:
+def _search(plan: Plan, passes: Passes) -> Estimate:
     x, bounds, recipe = plan.select(passes.theta), plan.free_bounds(passes.lanes), plan.recipe
     x = x if bounds is None else array_module(x).clip(x, *bounds)
     like_mean = filled(passes.lanes, 0.0, passes.formula.size)
@@ -42,9 +41,9 @@ def _search(plan: Plan, passes: Passes, pace: Pace | None = None) -> Estimate:
     white, valid_weight = first_white(recipe, passes)
     if recipe.is_root and not recipe.two_stage:
         white = balancing_white(passes, x, at)
-    found = stepwise(plan, passes, x, at, white, start_status(passes.valid, valid_weight, at), pace)
+    found = stepwise(plan, passes, x, at, white, start_status(passes.valid, valid_weight, at))
     if plan.method in ("cue", *TILTED):
-        found = refine(plan, passes, found, pace)
+        found = refine(plan, passes, found)
     if not plan.by_values and (suspicion := plan.program.roughness):
         jumps = is_rough(passes, found, suspicion, is_worth_checking(found, at))
         status = first_status((jumps, Status.NOT_SMOOTH), otherwise=found.status)

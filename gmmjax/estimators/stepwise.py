@@ -3,8 +3,6 @@
 from functools import partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.base.arrays import (
@@ -22,12 +20,11 @@ from gmmjax.base.linalg import diagonal, is_semidefinite, times, whiten
 from gmmjax.base.status import RUNNING, Status, first_status
 from gmmjax.estimators.attempts import SHARE, Attempts, is_led_astray, next_attempt
 from gmmjax.estimators.estimator import Estimate, Plan
-from gmmjax.estimators.pace import Pace
 from gmmjax.estimators.quadratic import Quadratic, SteadyQuadratic, lacks_variance, unsettled_mean
 from gmmjax.passes.common import Evaluation, Spread, linearize, spread_at
 from gmmjax.passes.protocol import Passes
 from gmmjax.solvers.gauss_newton import GaussNewton
-from gmmjax.solvers.minimize import Pause, Paused, Solution
+from gmmjax.solvers.minimize import Solution
 from gmmjax.solvers.problem import Point, tolerance
 
 MAX_STAGES = 1000
@@ -40,17 +37,10 @@ class _State(NamedTuple):
     next_white: Array
     anchor: Array  # an earlier iterate, moved at powers of two to find cycles (Brent 1980)
     attempts: Attempts | None
-    paused: Paused | None
 
 
 def stepwise(
-    plan: Plan,
-    passes: Passes,
-    x: Array,
-    at: Evaluation,
-    white: Array,
-    status: Array,
-    pace: Pace | None,
+    plan: Plan, passes: Passes, x: Array, at: Evaluation, white: Array, status: Array
 ) -> Estimate:
     """Run the stages from x, unless `status` already tells of a failure.
 
@@ -81,29 +71,15 @@ def stepwise(
         resolved = (epsilon() ** 0.5 * at.mean**2 < diagonal(cov)).all(axis=0)
         start = start._replace(moment_cov=void_unless(resolved, cov))
     tries_again = isinstance(plan.solver, GaussNewton) and plan.solver.max_steps >= _FEW_STEPS
-    state = _State(start, white, x, Attempts.first(start) if tries_again else None, None)
-    if pace is None or plan.by_values:
-        return repeat(partial(_stage, plan, None), partial(_goes_on, None), passes, state).estimate
-    stage = partial(_stage, plan, pace.until)
-    if pace.carried is None:
-        like = jax.eval_shape(stage, passes, state).paused
-    else:
-        like = pace.carried["stages"].paused
-    state = pace.resumed("stages", state._replace(paused=jax.tree.map(jnp.zeros_like, like)))
-    pace.kept["stages"] = state = repeat(stage, partial(_goes_on, pace.until), passes, state)
-    return state.estimate
+    state = _State(start, white, x, Attempts.first(start) if tries_again else None)
+    return repeat(partial(_stage, plan), _goes_on, passes, state).estimate
 
 
-def _goes_on(until: Array | None, passes: Passes, state: _State) -> Array:
-    running, paused = state.estimate.status == RUNNING, state.paused
-    if until is None or paused is None:
-        return running
-    return running & ~(
-        paused.unfinished & (state.estimate.steps + paused.state.progress.steps >= until)
-    )
+def _goes_on(passes: Passes, state: _State) -> Array:
+    return state.estimate.status == RUNNING
 
 
-def _stage(plan: Plan, until: Array | None, passes: Passes, state: _State) -> _State:
+def _stage(plan: Plan, passes: Passes, state: _State) -> _State:
     before, white, attempts = state.estimate, state.next_white, state.attempts
     iterated, one_step = plan.method == "iterated", plan.method == "one-step"
     first = before.stages == 0
@@ -121,8 +97,8 @@ def _stage(plan: Plan, until: Array | None, passes: Passes, state: _State) -> _S
     if attempts is not None:
         at = when(attempts.restart, lambda _: passes.run(linearize, before.x), at)
         budget = where(attempts.restart, budget // SHARE, budget)
-    pause = None if until is None else Pause(until - before.steps, state.paused)
-    solution = problem.minimize(plan.solver, problem.point(before.x, at), budget, ~first, pause)
+    budget = passes.allowed(budget, before.steps)
+    solution = problem.minimize(plan.solver, problem.point(before.x, at), budget, ~first)
     point, (cov, bandwidth), held = solution.point, solution.verdict.report, solution.verdict.held
     next_white, usable = _next_weight(passes.nobs, solution, one_step)
     stages = before.stages + (solution.status == Status.CONVERGED)
@@ -164,10 +140,7 @@ def _stage(plan: Plan, until: Array | None, passes: Passes, state: _State) -> _S
             lambda ended: next_attempt(*ended, solution.status, problem.bounds),
             (attempts._replace(restart=attempts.restart & False), after, next_white),
         )
-    ended = _State(after, next_white, anchor, attempts, solution.paused)
-    if solution.paused is None:
-        return ended
-    return choose(solution.paused.unfinished, state._replace(paused=solution.paused), ended)
+    return _State(after, next_white, anchor, attempts)
 
 
 def _gap(point: Point, other: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import TypeVar
 import jax
 from jax.custom_batching import sequential_vmap
 
-from gmmjax.base.arrays import Array, Shape, Tree
+from gmmjax.base.arrays import Array, Shape, Tree, array_module
 from gmmjax.inputs.sample import Sample
 from gmmjax.moments.program import Program
 from gmmjax.sums.rows import usable_rows
@@ -48,10 +48,18 @@ class Passes:
     nobs: Array
     valid: Array  # whether the data are sound
     weight: Array | None  # the user's first weight
+    # Where all lanes wait for the slowest, a fit fails after this many steps, to be run again apart.
+    step_limit: Array | None = None
 
     @property
     def lanes(self) -> Shape:
         return self.theta.shape[1:]
+
+    def allowed(self, budget: Array, taken: Array) -> Array:
+        """The steps that a minimisation may take, after `taken` in the earlier ones."""
+        if self.step_limit is None:
+            return budget
+        return array_module(budget, taken, self.step_limit).minimum(budget, self.step_limit - taken)
 
     def run(self, function: Callable[..., T], *arrays: Tree, **settings: Hashable) -> T:
         """The pass for each lane. Arrays go in and come out with their lanes last."""
@@ -88,6 +96,7 @@ class Inline(Passes):
     kernel: Kernel
     valid: Array
     weight: Array | None = None
+    step_limit: Array | None = None
     # Under vmap on a CPU, lanes are quicker one at a time, each with its data in the cache.
     in_turn: bool = field(default=False, metadata={"static": True})
 

@@ -11,30 +11,25 @@ import numpy as np
 
 from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree
-from gmmjax.base.cache import Cache
 from gmmjax.base.compilation import ONE_CORE, abstract, executable
-from gmmjax.base.memory import power_of_two
-from gmmjax.base.status import RUNNING
-from gmmjax.estimators.pace import Pace
 from gmmjax.runner.buffers import Buffers, flipped
 from gmmjax.runner.traced_job import TracedJob
 
-# Fits go this many steps before the first pause, and eight times as far before each next one.
-_FIRST_STEPS, _FURTHER = 32, 8
-_NARROWER, _NARROWEST = 16, 64
+# On an accelerator, a fit that needs more steps than this is run again with the other slow ones.
+_FIRST_STEPS, _NO_LIMIT = 64, 2**31 - 1
 Leaves = list[np.ndarray]
 
 
 class Fused:
     def __init__(self, traced: TracedJob, stop: threading.Event) -> None:
-        self.traced, self._stop, self._items, self._shapes = traced, stop, Buffers(), Cache()
+        self.traced, self._stop, self._items = traced, stop, Buffers()
 
-    def _replication(self, resident: Tree, inputs: Tree, pace: Pace | None) -> list[Array]:
+    def _replication(self, resident: Tree, inputs: Tree, limit: Array | None) -> list[Array]:
         (setup, statistic, shared), traced = resident, self.traced
         inputs = jax.tree.map(partial(flipped, lead=0), inputs)
         with full_precision():
-            passes = replace(setup(shared, *inputs), in_turn=pace is None)
-            arrays, fit = traced.job.work(traced.pipeline, passes, pace)
+            passes = replace(setup(shared, *inputs), in_turn=limit is None, step_limit=limit)
+            arrays, fit = traced.job.work(traced.pipeline, passes)
             if statistic is not None:
                 arrays["statistics"] = statistic(shared, *inputs, fit)
         pairs = zip(jax.tree.leaves(arrays), jax.tree.leaves(traced.blank), strict=True)
@@ -45,7 +40,7 @@ class Fused:
 
         def group(g: Array, results: list[Array]) -> list[Array]:
             cut = partial(jax.lax.dynamic_slice_in_dim, start_index=g * lanes, slice_size=lanes)
-            found = jax.vmap(partial(self._replication, resident, pace=None))(
+            found = jax.vmap(partial(self._replication, resident, limit=None))(
                 jax.tree.map(cut, chunk)
             )
             return [
@@ -68,69 +63,30 @@ class Fused:
         found = executable(key, partial(self._in_groups, lanes), inputs, ONE_CORE, device)(*inputs)
         return [np.asarray(leaf)[:count] for leaf in found]
 
-    def paced(
-        self, resident: Tree, chunk: Tree, carried: Tree, until: Array, fresh: Array
-    ) -> tuple[list[Array], Tree]:
-        """All lanes side by side, up to a count of steps. It gives the state to go on from too."""
+    def side_by_side(self, resident: Tree, chunk: Tree, limit: Array) -> list[Array]:
+        """All lanes under one vmap, each for at most `limit` steps."""
+        return jax.vmap(partial(self._replication, resident, limit=limit))(chunk)
 
-        def one(inputs: Tree, carried: Tree) -> tuple[list[Array], Tree]:
-            pace = Pace(until, fresh, carried)
-            return self._replication(resident, inputs, pace), pace.kept
-
-        return jax.vmap(one)(chunk, carried)
-
-    def run_paced(self, resident: Tree, device: jax.Device, chunk: Tree) -> Leaves:
-        """For an accelerator. Fits that are unfinished at a pause go on in narrower calls."""
-        count, until = len(chunk[0]), _FIRST_STEPS
-        width = power_of_two(2 * count - 1)
-        results, carried = self._paced_call(resident, device, width, chunk, None, until)
-        width, places, leaves = (
-            max(width // _NARROWER, min(width, _NARROWEST)),
-            np.arange(count),
-            results,
-        )
-        while len(slow := np.flatnonzero(self.traced.arrays_of(leaves)["status"] == RUNNING)):
-            until, places = until * _FURTHER, places[slow]
-            chunk, carried = _take((chunk, carried), slow)
-            parts = [
-                self._paced_call(
-                    resident, device, width, _take(chunk, some), _take(carried, some), until
-                )
-                for some in np.array_split(np.arange(len(slow)), -(-len(slow) // width))
-            ]
-            leaves, carried = jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
-            for result, leaf in zip(results, leaves, strict=True):
-                result[places] = leaf
+    def run_wide(self, resident: Tree, device: jax.Device, width: int, chunk: Tree) -> Leaves:
+        """For an accelerator. Fits that fail within a few steps start again without a limit."""
+        results = self._wide_call(resident, device, width, chunk, _FIRST_STEPS)
+        if len(slow := np.flatnonzero(self.traced.arrays_of(results)["status"])):
+            again = self._wide_call(resident, device, width, _take(chunk, slow), _NO_LIMIT)
+            for result, leaf in zip(results, again, strict=True):
+                result[slow] = leaf
         return results
 
-    def _paced_call(
-        self, resident: Tree, device: jax.Device, width: int, chunk: Tree, carried: Tree, until: int
-    ) -> tuple[Leaves, Tree]:
+    def _wide_call(
+        self, resident: Tree, device: jax.Device, width: int, chunk: Tree, limit: int
+    ) -> Leaves:
         if self._stop.is_set():
             raise CancelledError
-        count, fresh = len(chunk[0]), np.bool_(carried is None)
-        chunk, carried = _take((chunk, carried), np.minimum(np.arange(width), count - 1))
-        chunk, limit = jax.tree.map(flipped, chunk), np.int32(min(until, 2**31 - 1))
-        if fresh:
-            carried = jax.tree.map(
-                lambda leaf: np.zeros((width, *leaf.shape), leaf.dtype),
-                self._state(resident, chunk),
-            )
-        inputs = resident, *jax.device_put((chunk, carried), device), limit, fresh
-        key = ("paced", self.traced.pipeline, self.traced.job.work)
-        found, carried = executable(key, self.paced, inputs, ONE_CORE, device)(*inputs)
-        leaves = [np.array(leaf)[:count] for leaf in found]
-        unfinished = (self.traced.arrays_of(leaves)["status"] == RUNNING).any()
-        return leaves, _take(carried, np.arange(count)) if unfinished or not fresh else None
-
-    def _state(self, resident: Tree, chunk: Tree) -> Tree:
-        """The shapes of what one lane carries."""
-
-        def find() -> Tree:
-            found = jax.eval_shape(self.paced, resident, chunk, None, np.int32(0), np.True_)
-            return abstract(found[1], skip=1)
-
-        return self._shapes.get("state", find)
+        count = len(chunk[0])
+        chunk = jax.tree.map(flipped, _take(chunk, np.minimum(np.arange(width), count - 1)))
+        inputs = resident, jax.device_put(chunk, device), np.int32(limit)
+        key = ("wide", self.traced.pipeline, self.traced.job.work)
+        found = executable(key, self.side_by_side, inputs, ONE_CORE, device)(*inputs)
+        return [np.array(leaf)[:count] for leaf in found]
 
 
 def _take(stacks: Tree, places: np.ndarray) -> Tree:

@@ -14,7 +14,6 @@ from gmmjax.calls.options import Model
 from gmmjax.calls.pipeline import Pipeline
 from gmmjax.calls.preparation import Prepared, raw_key
 from gmmjax.estimators.conventions import Conventions
-from gmmjax.estimators.pace import Pace
 from gmmjax.inputs.parameters import Layout
 from gmmjax.inputs.sample import Sample
 from gmmjax.inputs.table import Table
@@ -59,10 +58,8 @@ class Source:
 class Fitting:
     """What is done with each replication: algebra, for either driver. Equal ones share code."""
 
-    def __call__(
-        self, pipeline: Pipeline, passes: Passes, pace: Pace | None
-    ) -> tuple[Arrays, Fit | None]:
-        fit, _ = pipeline(passes, pace)
+    def __call__(self, pipeline: Pipeline, passes: Passes) -> tuple[Arrays, Fit | None]:
+        fit, _ = pipeline(passes)
         return self.kept(fit), fit
 
     def blank(self, pipeline: Pipeline) -> Arrays:

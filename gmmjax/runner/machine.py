@@ -103,8 +103,8 @@ class Machine:
         device = self._own_device()
         if not schedule.fused:
             return self._step(device, schedule.lanes, chunk)
-        if schedule.paced:
-            return self.fused.run_paced(self._resident(device), device, chunk)
+        if schedule.wide:
+            return self.fused.run_wide(self._resident(device), device, schedule.lanes, chunk)
         return self.fused.run(self._resident(device), device, schedule.chunk, schedule.lanes, chunk)
 
     def _step(

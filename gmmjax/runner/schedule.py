@@ -37,12 +37,12 @@ class Schedule(NamedTuple):
     chunk: int  # replications in one call
     threads: int
     group: int = 1  # fewer than this many are not worth a thread of their own
-    paced: bool = False  # whether slow lanes are paused, and go on apart from the rest
+    wide: bool = False  # whether a whole chunk goes side by side
 
     def resized(self, chunk: int) -> "Schedule":
         if not self.fused:
             return self._replace(chunk=min(chunk, self.lanes))
-        lanes = chunk if self.paced else min(self.lanes, chunk)
+        lanes = chunk if self.wide else min(self.lanes, chunk)
         return self._replace(lanes=lanes, chunk=chunk)
 
     def narrowed(self, chunk: int) -> "Schedule":
@@ -77,7 +77,7 @@ def wide(work: Work, devices: Sequence[jax.Device]) -> Schedule:
     each = -(-work.size // len(devices))
     share = min(2 * each - 1, max(each // _LEAST_CALLS, _WORTH_A_CALL))
     lanes = power_of_two(min(memory / (2 * LIVE_COPIES * work.footprint), share, _WIDEST))
-    return Schedule(True, lanes, lanes, len(devices), lanes, paced=True)
+    return Schedule(True, lanes, lanes, len(devices), lanes, wide=True)
 
 
 def choose_schedule(work: Work, devices: Sequence[jax.Device], chunk_size: int | None) -> Schedule:

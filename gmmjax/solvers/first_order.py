@@ -73,12 +73,10 @@ class Optax:
     def describe(self) -> str:
         return "optax"
 
-    def begin(self, point: Point, pausing: bool) -> _Memory:
+    def begin(self, point: Point) -> _Memory:
         return _Memory(filled(point.lanes, 1.0), filled(point.lanes, _FIRST_ROUND))
 
-    def descend(
-        self, problem: Problem, progress: Progress, budget: Array, pause: Array | None
-    ) -> Progress:
+    def descend(self, problem: Problem, progress: Progress, budget: Array) -> Progress:
         # An optimiser is JAX code, so each round is a compiled loop under either driver.
         after = problem.compiled(_round, progress, budget, solver=self)
         problem.observe(after.point)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from gmmjax.base.arrays import (
     Array,
-    Shape,
     array_module,
     epsilon,
     filled,
@@ -37,7 +36,6 @@ _MOST_BEND = 0.2
 class _Damping(NamedTuple):
     amount: Array
     scale: Array  # the largest squared norm of each column of J so far, as in Moré (1978)
-    before_pause: tuple[Array, Array] | None = None  # `slow` and `shrink`
 
 
 class _Step(NamedTuple):
@@ -86,42 +84,22 @@ class GaussNewton:
     def describe(self) -> str:
         return "Gauss-Newton"
 
-    def begin(self, point: Point, pausing: bool) -> _Damping:
-        counters = _counters(point.lanes) if pausing else None
-        return _Damping(filled(point.lanes, 0.0), squared_norm(point.jacobian), counters)
+    def begin(self, point: Point) -> _Damping:
+        return _Damping(filled(point.lanes, 0.0), squared_norm(point.jacobian))
 
-    def descend(
-        self, problem: Problem, progress: Progress, budget: Array, pause: Array | None
-    ) -> Progress:
+    def descend(self, problem: Problem, progress: Progress, budget: Array) -> Progress:
         step, lanes, tol = _propose(problem, progress), progress.point.lanes, tolerance(self)
         # After a failed test, always move: the goal may be met while the test is not.
         done = (progress.steps == 0) & progress.reached(step.promise, tol)
-        slow, shrink = progress.memory.before_pause or _counters(lanes)
-        first = _State(progress, step, slow, shrink, done)
-        end = repeat(partial(_try, tol), _goes_on, (problem, budget, pause), first)
-        if pause is None:
-            return end.progress
-        midway = ~end.done & (end.progress.steps < budget)
-        counters = choose(midway, (end.slow, end.shrink), _counters(lanes))
-        return end.progress._replace(
-            midway=midway, memory=end.progress.memory._replace(before_pause=counters)
-        )
+        first = _State(progress, step, filled(lanes, 0), filled(lanes, 2.0), done)
+        return repeat(partial(_try, tol), _goes_on, (problem, budget), first).progress
 
 
-_Context = tuple[Problem, Array, Array | None]
-
-
-def _counters(lanes: Shape) -> tuple[Array, Array]:
-    return filled(lanes, 0), filled(lanes, 2.0)
+_Context = tuple[Problem, Array]  # with the budget of steps
 
 
 def _goes_on(context: _Context, state: _State) -> Array:
-    (_, budget, pause), steps = context, state.progress.steps
-    going = ~state.done & (steps < budget)
-    if pause is None:
-        return going
-    # A corrected step is not one that the next call would propose, so it is tried first.
-    return going & ((steps < pause) | (state.step.solver == 0).all(axis=(0, 1)))
+    return ~state.done & (state.progress.steps < context[1])
 
 
 def _propose(problem: Problem, progress: Progress) -> _Step:

@@ -16,25 +16,12 @@ class Solution(NamedTuple):
     verdict: Verdict
     status: Array
     steps: Array
-    paused: "Paused | None" = None
 
 
 class _State(NamedTuple):
     progress: Progress
     verdict: Verdict
     status: Array
-
-
-class Paused(NamedTuple):
-    """A minimisation to go on with, if `unfinished`."""
-
-    unfinished: Array
-    state: _State
-
-
-class Pause(NamedTuple):
-    at: Array  # steps
-    earlier: Paused | None
 
 
 def minimize(
@@ -46,42 +33,28 @@ def minimize(
     goal: Array,
     budget: Array,
     blank_report: Tree,
-    pause: Pause | None = None,
 ) -> Solution:
     """Descend and test in turns. `goal` is a first guess of the gain that `tol` amounts to."""
     size, height, lanes = len(start.x), len(start.residual), start.lanes
     zeros = filled(lanes, 0.0, size, size)
     basis = Basis(filled(lanes, 0.0, size, height), zeros)
     untested = Verdict(basis, filled(lanes, False, size), zeros[0], blank_report)
-    no, pausing = filled(lanes, False), pause is not None
-    memory = solver.begin(start, pausing)
-    progress = Progress(start, filled(lanes, 0), goal, zeros, no, memory, no if pausing else None)
+    progress = Progress(
+        start, filled(lanes, 0), goal, zeros, filled(lanes, False), solver.begin(start)
+    )
     status = first_status((start.finite & (budget > 0), RUNNING), otherwise=Status.STALLED)
-    state = _State(progress, untested, status)
-    if pause is not None and pause.earlier is not None:
-        state = choose(pause.earlier.unfinished, pause.earlier.state, state)
-    context = problem, budget, None if pause is None else pause.at
-    progress, verdict, status = state = repeat(
-        partial(_round, solver, tol), _goes_on, context, state
+    progress, verdict, status = repeat(
+        partial(_round, solver, tol),
+        lambda _, state: state.status == RUNNING,
+        (problem, budget),
+        _State(progress, untested, status),
     )
-    paused = Paused(status == RUNNING, state) if pausing else None
-    return Solution(progress.point, verdict, status, progress.steps, paused)
+    return Solution(progress.point, verdict, status, progress.steps)
 
 
-_Context = tuple[Problem, Array, Array | None]
-
-
-def _goes_on(context: _Context, state: _State) -> Array:
-    running, pause = state.status == RUNNING, context[2]
-    return running if pause is None else running & (state.progress.steps < pause)
-
-
-def _round(solver: Solver, tol: float, context: _Context, state: _State) -> _State:
-    (problem, budget, pause), before, xp = context, state.progress, array_module(state)
-    after = solver.descend(
-        problem, before._replace(stuck=xp.zeros_like(before.stuck)), budget, pause
-    )
-    untested = state._replace(progress=after._replace(stuck=before.stuck))
+def _round(solver: Solver, tol: float, context: tuple[Problem, Array], state: _State) -> _State:
+    (problem, budget), before, xp = context, state.progress, array_module(state)
+    after = solver.descend(problem, before._replace(stuck=xp.zeros_like(before.stuck)), budget)
     found = judge(problem, after.point, tol)
     stationary = found.distance <= 1
     status = first_status(
@@ -98,7 +71,6 @@ def _round(solver: Solver, tol: float, context: _Context, state: _State) -> _Sta
         steps=steps,
         goal=found.promise / (2 * xp.maximum(found.distance, 2)) ** 2,
         curvature=found.curvature,
-        memory=choose(after.stuck, solver.begin(after.point, pause is not None), after.memory),
+        memory=choose(after.stuck, solver.begin(after.point), after.memory),
     )
-    tested = _State(after, found.verdict, status)
-    return tested if after.midway is None else choose(after.midway, untested, tested)
+    return _State(after, found.verdict, status)

@@ -113,7 +113,6 @@ class Progress(NamedTuple):
     curvature: Array  # from the last test; zero before the first
     stuck: Array
     memory: Tree  # the solver's own
-    midway: Array | None = None  # whether a pause cut the descent short; None if none can
 
     def reached(self, promise: Array, tol: float) -> Array:
         """Whether a test is due. A goal of NaN means that the scale of the noise is unknown.
@@ -139,16 +138,11 @@ class Limits(Protocol):
 class Solver(Limits, Protocol):
     """A way downhill. Whether it has arrived is decided elsewhere, alike for all solvers."""
 
-    def begin(self, point: Point, pausing: bool) -> Tree:
+    def begin(self, point: Point) -> Tree:
         """The first memory."""
 
-    def descend(
-        self, problem: Problem, progress: Progress, budget: Array, pause: Array | None
-    ) -> Progress:
-        """Step until the goal is met, a test would help, or `steps` reaches the budget.
-
-        At `pause` steps it may stop midway, if the next call then takes the steps it would have.
-        """
+    def descend(self, problem: Problem, progress: Progress, budget: Array) -> Progress:
+        """Step until the goal is met, a test would help, or `steps` reaches the budget."""
 
 
 def tolerance(solver: Limits) -> float:

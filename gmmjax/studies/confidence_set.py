@@ -20,7 +20,6 @@ from gmmjax.calls.options import Model, require_support
 from gmmjax.calls.pipeline import Pipeline
 from gmmjax.calls.preparation import prepared_for
 from gmmjax.covariance.cosine import EWC
-from gmmjax.estimators.pace import Pace
 from gmmjax.estimators.search import search
 from gmmjax.inference.distributions import chi2_tail, f_tail, hotelling
 from gmmjax.inference.weak import TESTS, degrees_of_freedom, robust_test
@@ -65,14 +64,12 @@ class _Testing(Fitting):
     test: str
     axes: tuple[int, ...]
 
-    def __call__(
-        self, pipeline: Pipeline, passes: Passes, pace: Pace | None
-    ) -> tuple[Arrays, None]:
+    def __call__(self, pipeline: Pipeline, passes: Passes) -> tuple[Arrays, None]:
         plan, theta = pipeline.plan, passes.theta
         status, bandwidth = first_status(), None
         if others := tuple(i for i in plan.free if i not in self.axes):
             profile = replace(plan, free=others, method="cue")
-            found = search(profile, passes.under(profile.formula), pace)
+            found = search(profile, passes.under(profile.formula))
             theta, status, bandwidth = profile.embed(found.x, theta), found.status, found.bandwidth
         tested = tuple(map(plan.free.index, self.axes))
         outcome, mean = robust_test(

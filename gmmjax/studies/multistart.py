@@ -15,7 +15,6 @@ from gmmjax.calls.options import Model
 from gmmjax.calls.pipeline import Pipeline
 from gmmjax.calls.preparation import prepared_for, require_identified
 from gmmjax.diagnosis.bad_input import explain_data
-from gmmjax.estimators.pace import Pace
 from gmmjax.inputs.parameters import as_parameters, flat
 from gmmjax.model.gmm import GMM
 from gmmjax.moments.tracing import Signature
@@ -102,8 +101,8 @@ class _Starts(Source):
 
 @dataclass(frozen=True)
 class _Ranking(Fitting):
-    def __call__(self, pipeline: Pipeline, passes: Passes, pace: Pace | None) -> tuple[Arrays, Fit]:
-        fit, found = pipeline(passes, pace)
+    def __call__(self, pipeline: Pipeline, passes: Passes) -> tuple[Arrays, Fit]:
+        fit, found = pipeline(passes)
         two_step = pipeline.plan.method == "two-step" and fit.j_test.df > 0
         return self.kept(fit) | {
             "criterion": found.first_criterion if two_step else found.objective

@@ -17,31 +17,31 @@ from tests.common import ZERO, close, iv_data, linear_error, numbers, refused, s
 
 @pytest.fixture
 def calls(monkeypatch):
-    """Run as on an accelerator, and note the lanes in use, the width and the pause of each call."""
-    made, call = [], fused.Fused._paced_call
+    """Run as on an accelerator, and note the lanes in use, the width and the limit of each call."""
+    made, call = [], fused.Fused._wide_call
 
-    def spy(self, resident, device, width, chunk, carried, until):
+    def spy(self, resident, device, width, chunk, until):
         made.append((len(chunk[0]), width, until))
-        return call(self, resident, device, width, chunk, carried, until)
+        return call(self, resident, device, width, chunk, until)
 
     monkeypatch.setattr(schedule, "stepped", schedule.wide)
-    monkeypatch.setattr(fused.Fused, "_paced_call", spy)
+    monkeypatch.setattr(fused.Fused, "_wide_call", spy)
     return made
 
 
 @pytest.mark.parametrize("method", slow("two-step", "cue"))
-def test_slow_fits_go_on_from_where_they_were(method, request):
+def test_slow_fits_are_run_again_apart(method, request):
     def fits():
         return gj.multistart(model, data, starts, statistic=lambda fit, _: fit.steps)
 
     model = gj.GMM(lambda theta, x: x - jnp.maximum(jnp.exp(theta), 0.1), method=method)
     data = np.asarray(study.simulate(jax.random.key(0)))
     # From a start of s, each step comes down by one. At -9 the moments are flat.
-    starts = np.r_[np.zeros(124), 60, 20, 300, -9]
+    starts = np.r_[np.zeros(124), 90, 20, 300, -9]
     stepped = fits()
     made = request.getfixturevalue("calls")
     paced = fits()
-    assert made == [(128, 128, 32), (2, 64, 256), (1, 64, 2048)]
+    assert made == [(128, 128, 64), (3, 128, 2**31 - 1)]
     np.testing.assert_array_equal(paced.status, stepped.status)
     np.testing.assert_array_equal(paced.statistics, stepped.statistics)
     close(numbers(paced)[:-1], numbers(stepped)[:-1], 1e-9)
@@ -56,18 +56,6 @@ def test_a_run_takes_several_calls_and_a_nested_one_agrees(calls):
         patch.setattr(schedule, "stepped", schedule.narrow)
         close(numbers(wide), numbers(study.run(2048)), 1e-9)
         close(nested.bootstrap_ends, study.run(6, bootstrap_draws=19).bootstrap_ends, 1e-9)
-
-
-@pytest.mark.slow
-def test_a_worker_sizes_its_lanes_by_its_task(calls):
-    run = machine.Machine.run
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            machine.Machine, "run", lambda self, i, items: run(self, i[:40], items) and 1 / 0
-        )
-        with pytest.raises(ZeroDivisionError):
-            study.run(10**5)
-    assert {(used, width) for used, width, _ in calls} == {(40, 64)}
 
 
 def test_lanes_fit_the_memory_that_is_free():
