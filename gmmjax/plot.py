@@ -81,9 +81,9 @@ def criterion(
 
 def _means(call: Call, points: np.ndarray, places: list[int]) -> Array:
     """ḡ at each value of θ. The grid may move a parameter that the model holds fixed."""
-    plan = replace(call.plan, free=tuple(sorted({*call.plan.free, *places})))
+    estimator = replace(call.estimator, free=tuple(sorted({*call.estimator.free, *places})))
     with full_precision():
-        return call.passes().under(plan.formula).means(plan.select(points.T)).T
+        return call.passes().under(estimator.formula).means(estimator.select(points.T)).T
 
 
 def moments(fit: Fit, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":

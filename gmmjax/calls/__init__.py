@@ -1,1 +1,1 @@
-"""A public call becomes a prepared model, a sample, and the pipeline from them to a fit."""
+"""A public call's arguments become an estimator bound to a sample, and those a fit."""

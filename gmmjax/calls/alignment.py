@@ -6,7 +6,7 @@ from gmmjax.base.arrays import Array, is_traced
 from gmmjax.base.compilation import run_once
 from gmmjax.base.errors import InputError
 from gmmjax.calls.options import Model
-from gmmjax.calls.preparation import label_keys, prepared_for
+from gmmjax.calls.preparation import estimator_for, label_keys
 from gmmjax.inputs.columns import to_codes
 from gmmjax.inputs.matrices import checked_symmetric, labels_of, order_by_name, squared_up
 from gmmjax.inputs.sample import Sample
@@ -36,7 +36,7 @@ def equal_clusters(codes: Array) -> int:
 def without_missing(model: Model, table: Table, signature: Signature) -> tuple[Table, int]:
     """The table less its incomplete rows, and how many those were."""
     schema = table.schema
-    program = prepared_for(model, signature._replace(clusters=1)).plan.program
+    program = estimator_for(model, signature._replace(clusters=1)).program
     read = program.leaves
     columns = [table.numbers(leaf) for leaf in read]
     if is_traced(columns):

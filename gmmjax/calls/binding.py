@@ -1,4 +1,4 @@
-"""Turn the arguments of a public call into a prepared model and its arrays."""
+"""Turn the arguments of a public call into an estimator and its arrays."""
 
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple, TypeVar
@@ -17,8 +17,8 @@ from gmmjax.calls.alignment import (
     without_missing,
 )
 from gmmjax.calls.options import Model, require_model
-from gmmjax.calls.preparation import Prepared, label_keys, prepared_for
-from gmmjax.estimators.estimator import Plan
+from gmmjax.calls.preparation import estimator_for, label_keys
+from gmmjax.estimators.estimator import Estimator
 from gmmjax.inputs.columns import to_codes, to_numbers, to_numpy
 from gmmjax.inputs.frames import frame_columns, is_pandas
 from gmmjax.inputs.misread import naming_misread_files
@@ -34,24 +34,22 @@ T = TypeVar("T")
 
 
 class Call(NamedTuple):
-    prepared: Prepared
+    estimator: Estimator
     sample: Sample
     theta: Array
     table: Table
 
-    @property
-    def plan(self) -> Plan:
-        return self.prepared.plan
-
     def passes(self, observer: Observer | None = None) -> OneSample:
         """For a call that is not traced."""
-        plan = self.plan
+        estimator = self.estimator
         with full_precision():
-            return OneSample(plan.program, plan.formula, self.sample, self.theta, observer)
+            return OneSample(
+                estimator.program, estimator.formula, self.sample, self.theta, observer
+            )
 
     def settled(self) -> Sample:
         """The sample with its weight function's value, for fits that all have its rows."""
-        if "weight" not in self.plan.program.parts or is_traced(self.sample):
+        if "weight" not in self.estimator.program.parts or is_traced(self.sample):
             return self.sample
         return self.sample._replace(weight=self.passes().weight)
 
@@ -66,14 +64,16 @@ class Call(NamedTuple):
 
         Among the calls on one model, `key` must determine the algebra.
         """
-        plan, program = self.plan, self.plan.program
+        estimator, program = self.estimator, self.estimator.program
 
         def fused(sample: Sample, theta: Array, *more: Tree) -> T:
-            return algebra(Inline.of(program, plan.formula, sample, theta, program.rows), *more)
+            return algebra(
+                Inline.of(program, estimator.formula, sample, theta, program.rows), *more
+            )
 
         with full_precision():
             if under_transformation((self.sample, self.theta, more)):
-                return self.prepared.cache.get(key, lambda: jax.jit(fused))(
+                return self.estimator.cache.get(key, lambda: jax.jit(fused))(
                     self.sample, self.theta, *more
                 )
             return algebra(self.passes(observer), *on_host(more))
@@ -109,16 +109,16 @@ def open_call(
             deleted,
             paired,
         )
-        prepared = prepared_for(model, signature)
+        estimator = estimator_for(model, signature)
         if not (isinstance(model.moments, MinimumDistance) and has_named_targets(table)):
-            table.require_aligned(prepared.leaves)
-        weights = None if prepared.weights_leaf is None else table.numbers(prepared.weights_leaf)
-        columns = {leaf: table.numbers(leaf) for leaf in prepared.plan.program.leaves}
-        sample = prepared.constants._replace(
+            table.require_aligned(estimator.leaves)
+        weights = None if estimator.weights_leaf is None else table.numbers(estimator.weights_leaf)
+        columns = {leaf: table.numbers(leaf) for leaf in estimator.program.leaves}
+        sample = estimator.constants._replace(
             observations=Observations(columns, weights, labels), args=arg_leaves
         )
         return Call(
-            prepared, sample if weight is None else sample._replace(weight=weight), theta, table
+            estimator, sample if weight is None else sample._replace(weight=weight), theta, table
         )
 
     with naming_misread_files(data):
@@ -129,8 +129,10 @@ def open_call(
             table, deleted = without_missing(model, table, whole)
         call = opened(table, deleted)
     if isinstance(model.moments, MinimumDistance) and not many_data:
-        return call._replace(sample=with_targets_by_name(call.sample, table, call.plan.program))
-    if not has_the_datas_covariates(call.plan.program, call.sample, table):
+        return call._replace(
+            sample=with_targets_by_name(call.sample, table, call.estimator.program)
+        )
+    if not has_the_datas_covariates(call.estimator.program, call.sample, table):
         return opened(table, deleted, paired=False)
     return call
 
@@ -172,14 +174,14 @@ def _labels(table: Table, leaves: list[int]) -> tuple[tuple[Array, ...], bool]:
 
 
 def require_within_bounds(call: Call) -> None:
-    plan = call.prepared.plan
-    if plan.bounds is None or is_traced(call.theta):
+    estimator = call.estimator
+    if estimator.bounds is None or is_traced(call.theta):
         return
-    outside = np.atleast_2d((call.theta < plan.bounds[0]) | (call.theta > plan.bounds[1])).any(
-        axis=0
-    )
+    outside = np.atleast_2d(
+        (call.theta < estimator.bounds[0]) | (call.theta > estimator.bounds[1])
+    ).any(axis=0)
     if outside.any():
-        names = np.array(call.prepared.pipeline.layout.names)[outside].tolist()
+        names = np.array(call.estimator.layout.names)[outside].tolist()
         raise InputError(
             f"The start of {listing(names)} lies outside the bounds. Start within them."
         )

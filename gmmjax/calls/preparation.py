@@ -1,26 +1,24 @@
 """Trace a model for one signature, and check what can only be checked once shapes are known."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.base.arrays import Array, Tree, is_traced
-from gmmjax.base.cache import Cache
 from gmmjax.base.errors import InputError, listing, warn
 from gmmjax.base.linalg import gram, whiten
 from gmmjax.base.support import Cov
 from gmmjax.calls.options import Model, checked_solver, covariance_of
-from gmmjax.calls.pipeline import Pipeline
 from gmmjax.covariance.cosine import EWC
 from gmmjax.covariance.hac import HAC
 from gmmjax.covariance.independent import Cluster
 from gmmjax.covariance.protocol import Covariance, Custom
 from gmmjax.covariance.structured import Given, KnownOmega
 from gmmjax.estimators.conventions import Conventions
-from gmmjax.estimators.estimator import Plan
+from gmmjax.estimators.estimator import Estimator
 from gmmjax.graphs.analysis import uses_float32
 from gmmjax.inputs.matrices import InverseSecondMoments, checked_symmetric, labels_of, order_by_name
 from gmmjax.inputs.parameters import Layout, positions
@@ -32,33 +30,11 @@ from gmmjax.moments.tracing import Signature, Traced, trace, trace_with_extra
 from gmmjax.solvers.problem import tolerance
 
 
-@dataclass(frozen=True, eq=False)
-class Prepared:
-    """A model for one signature, traced."""
-
-    signature: Signature
-    pipeline: Pipeline
-    weights_leaf: int | None
-    label_leaves: tuple[int, ...]
-    constants: Sample  # a sample that still lacks its observations and args
-    cache: Cache = field(default_factory=Cache)
-
-    @property
-    def plan(self) -> Plan:
-        return self.pipeline.plan
-
-    @property
-    def leaves(self) -> list[int]:
-        """Every leaf of the data that the model reads."""
-        weights = [] if self.weights_leaf is None else [self.weights_leaf]
-        return list(dict.fromkeys([*self.plan.program.leaves, *weights, *self.label_leaves]))
-
-
 def label_keys(model: Model) -> tuple[Hashable, ...]:
     return model.cov.keys if isinstance(model.cov, Cluster) else ()
 
 
-def prepared_for(model: Model, signature: Signature) -> Prepared:
+def estimator_for(model: Model, signature: Signature) -> Estimator:
     """The moments as they were first traced, and the user's other functions as they are now."""
     # A model that closes over a traced value is good for that trace only.
     program: Program = model._cache.get(
@@ -71,13 +47,15 @@ def prepared_for(model: Model, signature: Signature) -> Prepared:
         masked = model.obs_weights is not None
         cov = Custom.read(cov.estimator, program.rows, len(program.names), masked)
     now = (program.parts["weight"].key if weight else None, getattr(cov, "computes", None))
-    prepared: Prepared = model._cache.get(
+    estimator: Estimator = model._cache.get(
         (signature, now),
         lambda: _prepare(model, signature, program, cov),
         lambda made: not is_traced(made.constants),
     )
+    if not weight:
+        return estimator
     closed_over = {name: part.constants for name, part in program.parts.items()}
-    return replace(prepared, constants=prepared.constants._replace(closed_over=closed_over))
+    return replace(estimator, constants=estimator.constants._replace(closed_over=closed_over))
 
 
 def _is_concrete(program: Program) -> bool:
@@ -121,7 +99,7 @@ def _weight_matrix(given: Tree, program: Program) -> Array:
     return checked_symmetric(given, "weight", definite=False)[np.ix_(order, order)]
 
 
-def _prepare(model: Model, signature: Signature, program: Program, cov: Covariance) -> Prepared:
+def _prepare(model: Model, signature: Signature, program: Program, cov: Covariance) -> Estimator:
     layout, schema = signature.layout, signature.schema
     held = positions(model.fixed, layout.names, "parameter")
     free = tuple(i for i in range(layout.size) if i not in held)
@@ -148,16 +126,6 @@ def _prepare(model: Model, signature: Signature, program: Program, cov: Covarian
             "gmmjax was imported is float32: import gmmjax first, or make it with NumPy."
         )
 
-    plan = Plan(
-        program,
-        cov,
-        model.method,
-        kind,
-        solver,
-        layout.size,
-        free,
-        _bounds(model.bounds, layout),
-    )
     conventions = Conventions(
         names=layout.names,
         moment_names=program.names,
@@ -190,8 +158,19 @@ def _prepare(model: Model, signature: Signature, program: Program, cov: Covarian
         key=raw_key(seed),
         order=None if program.resampling is None else np.arange(program.rows, dtype=np.int32),
     )
-    return Prepared(
-        signature, Pipeline(plan, layout, conventions), weights_leaf, label_leaves, constants
+    return Estimator(
+        signature=signature,
+        program=program,
+        cov=cov,
+        method=model.method,
+        weight=kind,
+        solver=solver,
+        free=free,
+        bounds=_bounds(model.bounds, layout),
+        conventions=conventions,
+        weights_leaf=weights_leaf,
+        label_leaves=label_leaves,
+        constants=constants,
     )
 
 
@@ -215,8 +194,8 @@ def raw_key(seed: int) -> np.ndarray:
     return np.array([(seed >> 32) & 0xFFFFFFFF, seed & 0xFFFFFFFF], np.uint32)
 
 
-def require_identified(prepared: Prepared) -> None:
-    moments, parameters = len(prepared.plan.program.names), len(prepared.plan.free)
+def require_identified(estimator: Estimator) -> None:
+    moments, parameters = len(estimator.program.names), len(estimator.free)
     if moments < parameters:
         raise InputError(
             f"The model has {parameters} parameters but only {moments} "

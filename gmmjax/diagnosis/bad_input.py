@@ -28,29 +28,29 @@ def point(names: Sequence[str], values: Array) -> str:
 
 def row_name(call: Call, row: int) -> str:
     """The row's position, from zero, and its label if a pandas index gives it another."""
-    for leaf in call.plan.program.row_leaves:
+    for leaf in call.estimator.program.row_leaves:
         column = call.table.leaves[leaf]
-        if hasattr(column, "iloc") and len(column) == call.plan.program.rows:
+        if hasattr(column, "iloc") and len(column) == call.estimator.program.rows:
             label = str(column.index[row])
             return f"row {row}" + (f" (index {label})" if label != str(row) else "")
     return f"row {row}"
 
 
 def explain_data(call: Call) -> str:
-    prepared, (columns, weights, labels) = call.prepared, call.sample.observations
-    names, program = prepared.signature.schema.names, prepared.plan.program
+    estimator, (columns, weights, labels) = call.estimator, call.sample.observations
+    names, program = estimator.signature.schema.names, estimator.program
     if weights is not None and (negative := np.asarray(weights) < 0).any():
         return (
-            f"The weights in {prepared.pipeline.conventions.obs_weights!r} are negative in "
+            f"The weights in {estimator.conventions.obs_weights!r} are negative in "
             f"{negative.sum()} rows, first in {row_name(call, int(negative.argmax()))}. Sampling "
             "weights must be zero or positive."
         )
     bad = {leaf: ~np.isfinite(np.asarray(column)) for leaf, column in columns.items()}
     bad |= {
-        leaf: ~(np.asarray(c) >= 0) for leaf, c in zip(prepared.label_leaves, labels, strict=True)
+        leaf: ~(np.asarray(c) >= 0) for leaf, c in zip(estimator.label_leaves, labels, strict=True)
     }
-    if prepared.weights_leaf is not None:
-        bad[prepared.weights_leaf] = ~np.isfinite(np.asarray(weights))
+    if estimator.weights_leaf is not None:
+        bad[estimator.weights_leaf] = ~np.isfinite(np.asarray(weights))
     found = []
     for leaf, flags in bad.items():
         rows = flags.reshape(len(flags), -1).any(axis=1)
@@ -89,12 +89,12 @@ def _not_finite(kernel: Kernel, x: Array, *, derivative: bool) -> tuple[Array, A
 
 def explain_start(call: Call, *, derivative: bool) -> str:
     """Name the moments and the first row in which the value, or its derivative, is not finite."""
-    plan, about = call.plan, call.prepared.pipeline.conventions
-    x = plan.select(call.theta)
+    estimator, about = call.estimator, call.estimator.conventions
+    x = estimator.select(call.theta)
     moments, rows, finite = map(
         np.asarray, call.passes().run(_not_finite, x, derivative=derivative)
     )
-    rows, start = np.max(rows, axis=0)[: plan.program.rows], point(about.names, call.theta)
+    rows, start = np.max(rows, axis=0)[: estimator.program.rows], point(about.names, call.theta)
     bad = np.max(moments, axis=0) if moments.any() else np.ones(len(about.moment_names), bool)
     which = moment_subject(about.moment_names, bad)
     where = f"in {rows.sum()} of {len(rows)} rows, first in {row_name(call, int(rows.argmax()))}"

@@ -27,8 +27,8 @@ def cautions_for(call: Call, fit: Fit, found: Estimate) -> list[str]:
 
 def _constant_moments(call: Call, fit: Fit, found: Estimate) -> str | None:
     """After one step, or with S not centred, such a moment does not make the fit fail."""
-    plan, cov = call.plan, found.moment_cov
-    if not plan.program.row_leaves or (plan.method != "one-step" and _is_centred(call)):
+    estimator, cov = call.estimator, found.moment_cov
+    if not estimator.program.row_leaves or (estimator.method != "one-step" and _is_centred(call)):
         return None
     moving = (found.jacobian != 0).any(axis=1)
     # A constant moment's uncentred variance is some multiple of its square.
@@ -46,7 +46,7 @@ def _constant_moments(call: Call, fit: Fit, found: Estimate) -> str | None:
 
 
 def _is_centred(call: Call) -> bool:
-    return bool(getattr(call.plan.cov, "center", True))
+    return bool(getattr(call.estimator.cov, "center", True))
 
 
 def lost_digits(fit: Fit) -> str | None:

@@ -5,6 +5,7 @@ import numpy as np
 from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array
 from gmmjax.calls.binding import Call
+from gmmjax.calls.fitting import estimate
 from gmmjax.diagnosis.bad_input import row_name
 from gmmjax.report.tables import number
 from gmmjax.results.fit import Fit
@@ -49,17 +50,17 @@ def _without(call: Call, row: int) -> Fit:
     observations = call.sample.observations
     given = observations.weights
     weights = (
-        np.ones(call.plan.program.rows, call.theta.dtype) if given is None else np.array(given)
+        np.ones(call.estimator.program.rows, call.theta.dtype) if given is None else np.array(given)
     )
     weights[row] = 0
     sample = call.sample._replace(observations=observations._replace(weights=weights))
-    return call.prepared.pipeline(call._replace(sample=sample).passes())[0]
+    return estimate(call.estimator, call._replace(sample=sample).passes())[0]
 
 
 @full_precision()
 def decisive_row(call: Call, fit: Fit) -> str | None:
     """`fit` is flat, and may have failed. A fit without the suspect row confirms it."""
-    program, observations = call.plan.program, call.sample.observations
+    program, observations = call.estimator.program, call.sample.observations
     columns = [observations.columns[leaf] for leaf in program.moment_leaves]
     own_rows = program.row_leaves and columns and len(columns[0]) == program.rows
     full_omega = call.sample.omega is not None and call.sample.omega.ndim == 2

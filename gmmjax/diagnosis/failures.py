@@ -65,13 +65,15 @@ def explain_failure(call: Call, fit: Fit, found: Estimate) -> str:
 
 class _Failure:
     def __init__(self, call: Call, fit: Fit, found: Estimate) -> None:
-        self.call, self.fit, self.found, self.plan = call, fit, found, call.plan
-        self.names = [fit.names[i] for i in self.plan.free]
+        self.call, self.fit, self.found, self.estimator = call, fit, found, call.estimator
+        self.names = [fit.names[i] for i in self.estimator.free]
         self.passes = call.passes()
         self.moments = fit.moment_names
-        self.start = self.plan.select(call.theta)
+        self.start = self.estimator.select(call.theta)
         self.where = point(self.names, found.x)
-        self.remedy = _CUE_RAN_OFF if self.plan.method == "cue" and found.stages == 2 else _RAN_OFF
+        self.remedy = (
+            _CUE_RAN_OFF if self.estimator.method == "cue" and found.stages == 2 else _RAN_OFF
+        )
 
     def explain(self, status: Status) -> str:
         if status in (Status.NONFINITE_MOMENTS, Status.NONFINITE_JACOBIAN):
@@ -100,7 +102,7 @@ class _Failure:
         )
 
     def weight(self) -> str:
-        if self.plan.weight != "2sls":
+        if self.estimator.weight != "2sls":
             try:
                 checked_symmetric(np.asarray(self.passes.weight), "The weight", definite=False)
             except InputError as error:
@@ -108,7 +110,7 @@ class _Failure:
             return (
                 "The weight must be symmetric and positive semi-definite. Check how it is computed."
             )
-        gram, selection = self.passes.run(instrument_moments), self.plan.program.selection
+        gram, selection = self.passes.run(instrument_moments), self.estimator.program.selection
         if not np.isfinite(gram).all():
             return "The instruments are too large to square. Rescale them."
         if selection is None and self.fit.nobs < len(gram):
@@ -133,10 +135,12 @@ class _Failure:
 
     def covariance(self) -> str:
         found, cov = self.found, self.found.moment_cov
-        if isinstance(self.plan.cov, Given):
+        if isinstance(self.estimator.cov, Given):
             some = how_many(self.moments, dependent_columns(correlations(cov))[1])
             return f"The covariance of the targets is too close to singular. Drop {some}."
-        if isinstance(self.plan.cov, EWC) and self.plan.cov.terms_for(self.fit.nobs) < len(cov):
+        if isinstance(self.estimator.cov, EWC) and self.estimator.cov.terms_for(
+            self.fit.nobs
+        ) < len(cov):
             return (
                 f"EWC has too few terms for {len(cov)} moments in the {self.fit.nobs} rows that "
                 f"count. Use fewer moments, or gj.EWC(terms={len(cov)}) or more."
@@ -163,7 +167,7 @@ class _Failure:
         values = np.linalg.eigvalsh(correlations(cov))
         if values[0] < -(epsilon() ** 0.5) and not silent.any():
             return self._indefinite()
-        if self.plan.method != "one-step" and (few := self._too_few()):
+        if self.estimator.method != "one-step" and (few := self._too_few()):
             return few
         if silent.any():
             return (
@@ -189,25 +193,28 @@ class _Failure:
 
     @property
     def _solved_inside(self) -> str:
-        program = self.plan.program
+        program = self.estimator.program
         whole = program.resampling or (program.cautions and not program.per_row)
         return _SOLVED_INSIDE if whole else ""
 
     def _not_finite_cause(self) -> str:
-        if self.plan.program.resampling:
+        if self.estimator.program.resampling:
             return (
                 " The function must also be finite on every resample of the data, in which a rare "
                 "category may be absent."
             )
-        chosen = isinstance(self.plan.cov, HAC) and (
-            self.plan.cov.prewhite or self.plan.cov.lags is None
+        chosen = isinstance(self.estimator.cov, HAC) and (
+            self.estimator.cov.prewhite or self.estimator.cov.lags is None
         )
         return (
             " If they have a unit root, use HAC without prewhitening and with fixed lags." * chosen
         )
 
     def _indefinite(self) -> str:
-        cov, opening = self.plan.cov, "The covariance S of the moments is not positive definite"
+        cov, opening = (
+            self.estimator.cov,
+            "The covariance S of the moments is not positive definite",
+        )
         if isinstance(cov, HAC) and not WINDOWS[cov.kernel].definite:
             return (
                 f"{opening}, which the {cov.kernel} kernel allows. Use a kernel that rules it out: "
@@ -253,7 +260,7 @@ class _Failure:
     def _flat(self, flat: np.ndarray) -> str:
         which = named(self.names, flat)
         # A walk by values drifts along a parameter that does nothing.
-        x = np.where(flat & self.plan.by_values, self.start, self.found.x)
+        x = np.where(flat & self.estimator.by_values, self.start, self.found.x)
         if (x != self.start)[flat].any():
             return (
                 f"Parameter {which} ran off to where the moments no longer depend on it "
@@ -269,10 +276,13 @@ class _Failure:
                 "check its spelling, or hold it with fixed=. If it is multiplied by a zero, "
                 "start elsewhere."
             )
-        if self.plan.by_values:
+        if self.estimator.by_values:
             return f"The moments are flat in {which} around {where}. Start elsewhere."
         slopes = np.array([at.jacobian[:, flat] for at in seen])
-        if self.plan.program.roughness > Roughness.POSSIBLE and not np.nan_to_num(slopes).any():
+        if (
+            self.estimator.program.roughness > Roughness.POSSIBLE
+            and not np.nan_to_num(slopes).any()
+        ):
             return (
                 f"The derivative of the moments in {which} is zero everywhere it exists. "
                 f"{self._rough_remedy}"
@@ -284,12 +294,12 @@ class _Failure:
 
     @property
     def _rough_remedy(self) -> str:
-        part = self.plan.program.parts["moments"]
+        part = self.estimator.program.parts["moments"]
         return f"{_BISECTION} {_SMOOTH}" if searches_inside(part.graph, part.theta) else _SMOOTH
 
     def _kink(self) -> str | None:
         """Whether D changes across the point far more than it does just beside it."""
-        if self.plan.by_values or self.plan.program.roughness < Roughness.STEPS:
+        if self.estimator.by_values or self.estimator.program.roughness < Roughness.STEPS:
             return None
         reach = reaches(self.passes, self.found)
         for move in np.diag(epsilon() ** 0.3 * reach):
@@ -311,10 +321,10 @@ class _Failure:
 
     def steps(self) -> str:
         return self._kink() or (
-            f"The solver did not converge in {self.plan.solver.max_steps} steps; it stopped "
+            f"The solver did not converge in {self.estimator.solver.max_steps} steps; it stopped "
             f"{self._journey()}. If a parameter is running off, the criterion may have no "
             "minimum: try another start, or bounds. Otherwise raise the solver's max_steps"
-            f"{', or the learning rate' * isinstance(self.plan.solver, Optax)}."
+            f"{', or the learning rate' * isinstance(self.estimator.solver, Optax)}."
         )
 
     def stall(self) -> str:
@@ -346,7 +356,7 @@ class _Failure:
         )
 
     def jumps(self) -> str:
-        suspicion = self.plan.program.roughness
+        suspicion = self.estimator.program.roughness
         jumping = rough_parameters(self.passes, self.found, suspicion, np.array(True))
         which = named(self.names, jumping) or listing(self.names)
         if suspicion == Roughness.ORDER:

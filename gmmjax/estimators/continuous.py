@@ -11,7 +11,7 @@ from gmmjax.base.drivers import choose
 from gmmjax.base.linalg import gram, times, weighted_by, whiten
 from gmmjax.base.status import Status, first_status
 from gmmjax.covariance.protocol import At, Covariance, moment_cov
-from gmmjax.estimators.estimator import Estimate, Plan
+from gmmjax.estimators.estimator import Estimate, Estimator
 from gmmjax.estimators.quadratic import Criterion, with_rank_check
 from gmmjax.estimators.tilted import Dual
 from gmmjax.passes.common import Evaluation, linearize
@@ -130,22 +130,22 @@ class _Tilted(_Moving):
         return self.passes.run(_dual_hessian, point.x, point.aux.multiplier, method=self.method) / 2
 
 
-def refine(plan: Plan, passes: Passes, two_step: Estimate) -> Estimate:
-    """Go on from the two-step estimate to the minimum of the plan's own criterion."""
-    tol, cue = tolerance(plan.solver), plan.method == "cue"
-    common = passes, plan.free_bounds(passes.lanes), plan.cov.rule, tol
-    problem = _Updated(*common, two_step.bandwidth) if cue else _Tilted(*common, plan.method)
-    passes.observe(stage=plan.method)
-    assert not isinstance(plan.solver, DerivativeFree)
+def refine(estimator: Estimator, passes: Passes, two_step: Estimate) -> Estimate:
+    """Go on from the two-step estimate to the minimum of the estimator's own criterion."""
+    tol, cue = tolerance(estimator.solver), estimator.method == "cue"
+    common = passes, estimator.free_bounds(passes.lanes), estimator.cov.rule, tol
+    problem = _Updated(*common, two_step.bandwidth) if cue else _Tilted(*common, estimator.method)
+    passes.observe(stage=estimator.method)
+    assert not isinstance(estimator.solver, DerivativeFree)
     ready = two_step.status == Status.CONVERGED
     start = problem.at(two_step.x, -weighted_by(two_step.white, two_step.mean))
     solution = minimize(
-        plan.solver,
+        estimator.solver,
         problem,
         start,
         tol=tol,
         goal=filled(passes.lanes, tol**2),
-        budget=passes.allowed(where(ready, plan.solver.max_steps, 0), two_step.steps),
+        budget=passes.allowed(where(ready, estimator.solver.max_steps, 0), two_step.steps),
         blank_report=(),
     )
     local = solution.point.aux

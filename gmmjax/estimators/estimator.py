@@ -1,15 +1,20 @@
 """What is known about an estimation before it sees numbers, and what it yields."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from gmmjax.base.arrays import Array, Shape, array_module, for_lanes
+from gmmjax.base.cache import Cache
 from gmmjax.base.support import DERIVATIVES, Cov, Form, Method, Need, Support
 from gmmjax.covariance.protocol import Covariance
+from gmmjax.estimators.conventions import Conventions
+from gmmjax.inputs.parameters import Layout
+from gmmjax.inputs.sample import Sample
 from gmmjax.moments.program import Program
+from gmmjax.moments.tracing import Signature
 from gmmjax.solvers.derivative_free import DerivativeFree
 from gmmjax.solvers.problem import Bounds, Solver
 from gmmjax.sums.sample_moments import Formula
@@ -36,7 +41,7 @@ TILTED = ("el", "et")
 
 
 class Recipe(NamedTuple):
-    """The part of a plan that a pass may take as a setting."""
+    """The part of an estimator that a pass may take as a setting."""
 
     method: str
     cov: Covariance
@@ -45,15 +50,37 @@ class Recipe(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class Estimator:
+    """A model that has been traced and checked for one shape of data and of θ."""
+
+    signature: Signature
     program: Program
     cov: Covariance
     method: str
     weight: str  # "identity", "2sls", "diagonal", "efficient", "matrix" or "function"
     solver: Solver | DerivativeFree
-    size: int  # the number of parameters, fixed ones included
-    free: tuple[int, ...]
-    bounds: tuple[np.ndarray, np.ndarray] | None  # of all parameters
+    free: tuple[int, ...]  # the places in θ of the parameters that are not fixed
+    bounds: tuple[np.ndarray, np.ndarray] | None  # (k,) each, of all parameters
+    conventions: Conventions
+    weights_leaf: int | None  # the columns of the data that hold weights and cluster labels
+    label_leaves: tuple[int, ...]
+    constants: Sample  # a sample that still lacks its observations and args
+    cache: Cache = field(default_factory=Cache)  # of its fused programs
+
+    @property
+    def layout(self) -> Layout:
+        return self.signature.layout
+
+    @property
+    def size(self) -> int:
+        """The number of parameters, fixed ones included."""
+        return self.layout.size
+
+    @property
+    def leaves(self) -> list[int]:
+        """Every leaf of the data that the model reads."""
+        weights = [] if self.weights_leaf is None else [self.weights_leaf]
+        return list(dict.fromkeys([*self.program.leaves, *weights, *self.label_leaves]))
 
     @cached_property
     def formula(self) -> Formula:

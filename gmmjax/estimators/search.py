@@ -10,7 +10,7 @@ from gmmjax.base.arrays import Array, Tree, array_module, filled
 from gmmjax.base.errors import InputError
 from gmmjax.base.status import Status, first_status
 from gmmjax.estimators.continuous import refine
-from gmmjax.estimators.estimator import TILTED, Estimate, Plan
+from gmmjax.estimators.estimator import TILTED, Estimate, Estimator
 from gmmjax.estimators.implicit import retrace
 from gmmjax.estimators.quadratic import start_status
 from gmmjax.estimators.smoothness import is_rough, is_worth_checking
@@ -20,50 +20,54 @@ from gmmjax.passes.common import Evaluation, examine, instrument_moments, linear
 from gmmjax.passes.protocol import Inline, Passes
 
 
-def search(plan: Plan, passes: Passes) -> Estimate:
+def search(estimator: Estimator, passes: Passes) -> Estimate:
     """Estimate from the start."""
     if isinstance(passes, Inline):
-        return _differentiable(plan, passes)
-    return _search(plan, passes)
+        return _differentiable(estimator, passes)
+    return _search(estimator, passes)
 
 
-def _search(plan: Plan, passes: Passes) -> Estimate:
-    x, bounds, recipe = plan.select(passes.theta), plan.free_bounds(passes.lanes), plan.recipe
+def _search(estimator: Estimator, passes: Passes) -> Estimate:
+    x, bounds, recipe = (
+        estimator.select(passes.theta),
+        estimator.free_bounds(passes.lanes),
+        estimator.recipe,
+    )
     x = x if bounds is None else array_module(x).clip(x, *bounds)
     like_mean = filled(passes.lanes, 0.0, passes.formula.size)
     passes.anticipate(examine, x, like_mean, like_mean[0], like_mean, cov=recipe.cov)
     if recipe.two_stage:
         passes.anticipate(instrument_moments)
-    if plan.by_values:
+    if estimator.by_values:
         at = Evaluation(passes.run(mean, x), filled(passes.lanes, 0.0, len(like_mean), len(x)))
     else:
         at = passes.run(linearize, x)
     white, valid_weight = first_white(recipe, passes)
     if recipe.is_root and not recipe.two_stage:
         white = balancing_white(passes, x, at)
-    found = stepwise(plan, passes, x, at, white, start_status(passes.valid, valid_weight, at))
-    if plan.method in ("cue", *TILTED):
-        found = refine(plan, passes, found)
-    if not plan.by_values and (suspicion := plan.program.roughness):
+    found = stepwise(estimator, passes, x, at, white, start_status(passes.valid, valid_weight, at))
+    if estimator.method in ("cue", *TILTED):
+        found = refine(estimator, passes, found)
+    if not estimator.by_values and (suspicion := estimator.program.roughness):
         jumps = is_rough(passes, found, suspicion, is_worth_checking(found, at))
         status = first_status((jumps, Status.NOT_SMOOTH), otherwise=found.status)
         found = found._replace(status=status)
     return found
 
 
-def _differentiable(plan: Plan, passes: Inline) -> Estimate:
+def _differentiable(estimator: Estimator, passes: Inline) -> Estimate:
     """The search, with derivatives from the first-order conditions rather than its steps."""
-    searched = jax.custom_jvp(partial(_search, plan))
+    searched = jax.custom_jvp(partial(_search, estimator))
 
     @partial(searched.defjvp, symbolic_zeros=True)
     @full_precision()
     def derivative(primals: Tree, tangents: Tree) -> tuple[Estimate, Estimate]:
-        if plan.by_values:
+        if estimator.by_values:
             raise InputError(
                 "grad and jacfwd cannot be combined with gj.DerivativeFree: an estimate from "
                 "moments that jump has no derivative. fit.sensitivity is its smooth counterpart."
             )
-        found = _search(plan, *jax.lax.stop_gradient(primals))
+        found = _search(estimator, *jax.lax.stop_gradient(primals))
         leaves, structure = jax.tree.flatten(primals[0])
         changes = jax.tree.leaves(tangents[0], is_leaf=lambda node: isinstance(node, SymbolicZero))
         # Inputs that do not move stay out: a zero tangent times an infinite slope would be NaN.
@@ -71,7 +75,7 @@ def _differentiable(plan: Plan, passes: Inline) -> Estimate:
 
         def again(values: dict[int, Array]) -> Estimate:
             moved = jax.tree.unflatten(structure, [values.get(i, a) for i, a in enumerate(leaves)])
-            return retrace(plan.recipe, moved, found)
+            return retrace(estimator.recipe, moved, found)
 
         return jax.jvp(again, ({i: leaves[i] for i in moving},), (moving,))
 

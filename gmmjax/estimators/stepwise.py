@@ -19,7 +19,7 @@ from gmmjax.base.drivers import choose, repeat, when
 from gmmjax.base.linalg import diagonal, is_semidefinite, times, whiten
 from gmmjax.base.status import RUNNING, Status, first_status
 from gmmjax.estimators.attempts import SHARE, Attempts, is_led_astray, next_attempt
-from gmmjax.estimators.estimator import Estimate, Plan
+from gmmjax.estimators.estimator import Estimate, Estimator
 from gmmjax.estimators.quadratic import Quadratic, SteadyQuadratic, lacks_variance, unsettled_mean
 from gmmjax.passes.common import Evaluation, Spread, linearize, spread_at
 from gmmjax.passes.protocol import Passes
@@ -40,7 +40,7 @@ class _State(NamedTuple):
 
 
 def stepwise(
-    plan: Plan, passes: Passes, x: Array, at: Evaluation, white: Array, status: Array
+    estimator: Estimator, passes: Passes, x: Array, at: Evaluation, white: Array, status: Array
 ) -> Estimate:
     """Run the stages from x, unless `status` already tells of a failure.
 
@@ -65,40 +65,42 @@ def stepwise(
         stages=zero,
         steps=zero,
     )
-    if plan.program.has_constant_cov:
-        cov = spread_at(passes, plan.cov, x, at.mean).cov
+    if estimator.program.has_constant_cov:
+        cov = spread_at(passes, estimator.cov, x, at.mean).cov
         # From a wild start, the simulated statistics would round the data's away.
         resolved = (epsilon() ** 0.5 * at.mean**2 < diagonal(cov)).all(axis=0)
         start = start._replace(moment_cov=void_unless(resolved, cov))
-    tries_again = isinstance(plan.solver, GaussNewton) and plan.solver.max_steps >= _FEW_STEPS
+    tries_again = (
+        isinstance(estimator.solver, GaussNewton) and estimator.solver.max_steps >= _FEW_STEPS
+    )
     state = _State(start, white, x, Attempts.first(start) if tries_again else None)
-    return repeat(partial(_stage, plan), _goes_on, passes, state).estimate
+    return repeat(partial(_stage, estimator), _goes_on, passes, state).estimate
 
 
 def _goes_on(passes: Passes, state: _State) -> Array:
     return state.estimate.status == RUNNING
 
 
-def _stage(plan: Plan, passes: Passes, state: _State) -> _State:
+def _stage(estimator: Estimator, passes: Passes, state: _State) -> _State:
     before, white, attempts = state.estimate, state.next_white, state.attempts
-    iterated, one_step = plan.method == "iterated", plan.method == "one-step"
+    iterated, one_step = estimator.method == "iterated", estimator.method == "one-step"
     first = before.stages == 0
     passes.observe(stage=before.stages + 1)
     # A slow fixed-point iteration is further from its limit than its last step is long.
-    tol = tolerance(plan.solver) / (10 if iterated and not plan.by_values else 1)
-    common = passes, plan.free_bounds(passes.lanes), plan.cov.rule, tol, white
+    tol = tolerance(estimator.solver) / (10 if iterated and not estimator.by_values else 1)
+    common = passes, estimator.free_bounds(passes.lanes), estimator.cov.rule, tol, white
     problem = Quadratic(*common)
-    if plan.program.has_constant_cov:
+    if estimator.program.has_constant_cov:
         problem = SteadyQuadratic(*common, Spread(before.moment_cov, before.bandwidth))
     at, budget = (
         Evaluation(before.mean, before.jacobian),
-        filled(passes.lanes, plan.solver.max_steps),
+        filled(passes.lanes, estimator.solver.max_steps),
     )
     if attempts is not None:
         at = when(attempts.restart, lambda _: passes.run(linearize, before.x), at)
         budget = where(attempts.restart, budget // SHARE, budget)
     budget = passes.allowed(budget, before.steps)
-    solution = problem.minimize(plan.solver, problem.point(before.x, at), budget, ~first)
+    solution = problem.minimize(estimator.solver, problem.point(before.x, at), budget, ~first)
     point, (cov, bandwidth), held = solution.point, solution.verdict.report, solution.verdict.held
     next_white, usable = _next_weight(passes.nobs, solution, one_step)
     stages = before.stages + (solution.status == Status.CONVERGED)
@@ -106,7 +108,7 @@ def _stage(plan: Plan, passes: Passes, state: _State) -> _State:
     if iterated:
         # Among jumps, two solutions under one weight may lie some tolerances apart.
         close = _gap(point, before.x) <= (4 * tol) ** 2
-        finished = ~first & (close if plan.by_values else solution.steps == 0)
+        finished = ~first & (close if estimator.by_values else solution.steps == 0)
         came_back = (stages > 2) & (_gap(point, anchor) < 1e-8 * _gap(point, before.x))
         cycling = came_back | (stages >= MAX_STAGES)
         at_a_power_of_two = stages & (stages - 1) == 0
@@ -124,7 +126,7 @@ def _stage(plan: Plan, passes: Passes, state: _State) -> _State:
         jacobian=point.aux.jacobian,
         moment_cov=cov,
         white=white,
-        bandwidth=where(first | (plan.method != "cue"), bandwidth, before.bandwidth),
+        bandwidth=where(first | (estimator.method != "cue"), bandwidth, before.bandwidth),
         objective=point.value,
         held=held,
         status=status,

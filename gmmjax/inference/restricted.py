@@ -19,7 +19,7 @@ from gmmjax.base.compilation import run_once
 from gmmjax.base.drivers import choose, repeat
 from gmmjax.base.linalg import identity, precise_basis, residual_of, times, whiten
 from gmmjax.base.status import Status, first_status
-from gmmjax.estimators.estimator import Plan
+from gmmjax.estimators.estimator import Estimator
 from gmmjax.estimators.quadratic import Quadratic
 from gmmjax.graphs.recording import Recording
 from gmmjax.passes.common import Evaluation, spread_at
@@ -36,20 +36,22 @@ class Compared(NamedTuple):
     status: Array
 
 
-def _criterion(plan: Plan, passes: Passes, white: Array) -> Quadratic:
-    return Quadratic(passes, plan.free_bounds(), plan.cov.rule, tolerance(plan.solver), white)
+def _criterion(estimator: Estimator, passes: Passes, white: Array) -> Quadratic:
+    return Quadratic(
+        passes, estimator.free_bounds(), estimator.cov.rule, tolerance(estimator.solver), white
+    )
 
 
-def _minimum(plan: Plan, problem: Quadratic, start: Point) -> tuple[Point, Array]:
+def _minimum(estimator: Estimator, problem: Quadratic, start: Point) -> tuple[Point, Array]:
     solution = problem.minimize(
-        plan.solver, start, np.asarray(plan.solver.max_steps), np.array(True)
+        estimator.solver, start, np.asarray(estimator.solver.max_steps), np.array(True)
     )
     return solution.point, solution.status
 
 
-def _interior_value(plan: Plan, point: Point) -> Array:
+def _interior_value(estimator: Estimator, point: Point) -> Array:
     """The minimum as if there were no bounds: a bound that binds would add its own score."""
-    if plan.bounds is None:
+    if estimator.bounds is None:
         return point.value
     return squared_norm(residual_of(point.residual, precise_basis(point.jacobian)))
 
@@ -61,15 +63,17 @@ def _compared(statistic: Array, *statuses: Array) -> Compared:
     return Compared(void_unless(status == Status.CONVERGED, statistic), status)
 
 
-def c_statistic(plan: Plan, passes: Passes, cov: Array, trusted: np.ndarray) -> Compared:
+def c_statistic(estimator: Estimator, passes: Passes, cov: Array, trusted: np.ndarray) -> Compared:
     """J of all moments less J of the trusted ones, whose S is a block of the same `cov`."""
-    problem = _criterion(plan, passes, whiten(cov)[0])
-    full, status = _minimum(plan, problem, problem.at(plan.select(passes.theta)))
+    problem = _criterion(estimator, passes, whiten(cov)[0])
+    full, status = _minimum(estimator, problem, problem.at(estimator.select(passes.theta)))
     subset = replace(
         problem, white=whiten(cov[np.ix_(trusted, trusted)])[0] @ identity(len(cov))[trusted]
     )
-    part, part_status = _minimum(plan, subset, subset.point(full.x, full.aux))
-    return _compared(_interior_value(plan, full) - _interior_value(plan, part), status, part_status)
+    part, part_status = _minimum(estimator, subset, subset.point(full.x, full.aux))
+    return _compared(
+        _interior_value(estimator, full) - _interior_value(estimator, part), status, part_status
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -164,16 +168,16 @@ class _Surface(Quadratic):
 
 
 def _restricted(
-    plan: Plan, problem: Quadratic, start: Point, restriction: Recording
+    estimator: Estimator, problem: Quadratic, start: Point, restriction: Recording
 ) -> tuple[Point, Array]:
     """The minimum on the surface restriction(θ) = 0, found in coordinates along that surface."""
     # In y, one unit is one standard error in every direction.
     basis, xp = precise_basis(start.jacobian), array_module(start)
-    equations = _Equations(restriction, problem.passes.theta, plan.widen(basis.transform))
+    equations = _Equations(restriction, problem.passes.theta, estimator.widen(basis.transform))
     values, slopes = equations.linearize(0 * start.x)
     count, independent = len(values), precise_basis(slopes.T).kept.all()
     anchor = _project(equations)
-    best, status = plan.select(equations.theta(anchor)), first_status()
+    best, status = estimator.select(equations.theta(anchor)), first_status()
     if count < len(best):
         frame = xp.linalg.qr(equations.linearize(anchor)[1].T, mode="complete")[0]
         # The solver starts away from zero, so that its rounding floor reflects the size of θ.
@@ -181,9 +185,16 @@ def _restricted(
         shift = times(magnitude(frame[:, count:].T), magnitude(in_errors))
         framed = equations.from_(anchor - times(frame[:, count:], shift), frame)
         surface = _Surface(
-            problem.passes, None, problem.cov, problem.tol, problem.white, framed, count, plan.free
+            problem.passes,
+            None,
+            problem.cov,
+            problem.tol,
+            problem.white,
+            framed,
+            count,
+            estimator.free,
         )
-        point, status = _minimum(plan, surface, surface.at(shift))
+        point, status = _minimum(estimator, surface, surface.at(shift))
         best = point.aux.x
     slack = epsilon() ** 0.5 * magnitude(basis.transform).max(axis=1)
     status = first_status(
@@ -198,20 +209,24 @@ def _restricted(
     return problem.at(best), status
 
 
-def distance_statistic(plan: Plan, passes: Passes, cov: Array, restriction: Recording) -> Compared:
-    problem = _criterion(plan, passes, whiten(cov)[0])
-    estimate = problem.at(plan.select(passes.theta))
-    restricted, status = _restricted(plan, problem, estimate, restriction)
+def distance_statistic(
+    estimator: Estimator, passes: Passes, cov: Array, restriction: Recording
+) -> Compared:
+    problem = _criterion(estimator, passes, whiten(cov)[0])
+    estimate = problem.at(estimator.select(passes.theta))
+    restricted, status = _restricted(estimator, problem, estimate, restriction)
     start = choose(restricted.value < estimate.value, restricted, estimate)
-    free, free_status = _minimum(plan, problem, start)
-    return _compared(restricted.value - _interior_value(plan, free), status, free_status)
+    free, free_status = _minimum(estimator, problem, start)
+    return _compared(restricted.value - _interior_value(estimator, free), status, free_status)
 
 
-def score_statistic(plan: Plan, passes: Passes, cov: Array, restriction: Recording) -> Compared:
+def score_statistic(
+    estimator: Estimator, passes: Passes, cov: Array, restriction: Recording
+) -> Compared:
     """n·ḡ'WD(D'WD)⁻¹D'Wḡ at the restricted minimum."""
-    problem = _criterion(plan, passes, whiten(cov)[0])
+    problem = _criterion(estimator, passes, whiten(cov)[0])
     restricted, status = _restricted(
-        plan, problem, problem.at(plan.select(passes.theta)), restriction
+        estimator, problem, problem.at(estimator.select(passes.theta)), restriction
     )
     basis = precise_basis(restricted.jacobian)
     rank = first_status((~basis.kept.all(), Status.RANK_DEFICIENT))

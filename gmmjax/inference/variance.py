@@ -32,7 +32,7 @@ from gmmjax.covariance.cosine import EWC
 from gmmjax.covariance.independent import Cluster, cluster_count
 from gmmjax.covariance.protocol import At, Covariance, moment_cov
 from gmmjax.estimators.continuous import cov_and_slopes
-from gmmjax.estimators.estimator import Estimate, Plan, Recipe
+from gmmjax.estimators.estimator import Estimate, Estimator, Recipe
 from gmmjax.estimators.implicit import retrace
 from gmmjax.estimators.weights import first_white
 from gmmjax.inference.distributions import hotelling
@@ -103,11 +103,13 @@ def small_sample_factor(nobs: Array, parameters: int, clusters: Array | None) ->
     return clusters / (clusters - 1) * (nobs - 1) / (nobs - parameters)
 
 
-def infer(plan: Plan, passes: Passes, found: Estimate, kind: str, small_sample: bool) -> Inference:
-    nobs, one_step = passes.nobs, plan.method == "one-step"
+def infer(
+    estimator: Estimator, passes: Passes, found: Estimate, kind: str, small_sample: bool
+) -> Inference:
+    nobs, one_step = passes.nobs, estimator.method == "one-step"
     # An exactly identified fit may have been solved under another weight than the one to report.
-    rebalanced = one_step and plan.exactly_identified
-    white = first_white(plan.recipe, passes)[0] if rebalanced else found.white
+    rebalanced = one_step and estimator.exactly_identified
+    white = first_white(estimator.recipe, passes)[0] if rebalanced else found.white
     solver = bread(found.white, found.jacobian)
 
     if kind == "sandwich":
@@ -117,13 +119,15 @@ def infer(plan: Plan, passes: Passes, found: Estimate, kind: str, small_sample: 
     elif kind == "weight":
         vcov = inverse_information(white, found.jacobian) / nobs
     elif kind == "windmeijer":
-        vcov = _windmeijer(plan, passes, found, solver)
+        vcov = _windmeijer(estimator, passes, found, solver)
     else:
         # Like the others, these errors are as if no bound held the estimate.
         free = found._replace(held=found.held & False, first_held=found.held & False)
-        vcov = passes.run(_spread_of_influences, passes.weight, free, recipe=plan.recipe)
+        vcov = passes.run(_spread_of_influences, passes.weight, free, recipe=estimator.recipe)
 
-    clusters = passes.run(_clusters, cov=plan.cov) if isinstance(plan.cov, Cluster) else None
+    clusters = (
+        passes.run(_clusters, cov=estimator.cov) if isinstance(estimator.cov, Cluster) else None
+    )
     df = None
     if small_sample:
         df = nobs - len(found.x) if clusters is None else clusters - 1
@@ -131,16 +135,16 @@ def infer(plan: Plan, passes: Passes, found: Estimate, kind: str, small_sample: 
         vcov = vcov * small_sample_factor(nobs, len(found.x), clusters)
 
     criterion = j_statistic = nobs * squared_norm(times(white, found.mean))
-    if plan.exactly_identified:
+    if estimator.exactly_identified:
         j_statistic = array_module(criterion).zeros_like(criterion)
         criterion = where(found.held.any(axis=0), criterion, 0)
     elif one_step:
         j_statistic = nobs * _overidentification(found, *whiten(found.moment_cov))
-    elif plan.by_values:
+    elif estimator.by_values:
         # Among jumps ḡ at one point is a little above its minimum, which J must not count.
         j_statistic = nobs * _overidentification(found, white, np.array(True))
-    if isinstance(plan.cov, EWC):
-        terms, excess = plan.cov.terms_for(nobs) + 0 * nobs, len(found.mean) - len(found.x)
+    if isinstance(estimator.cov, EWC):
+        terms, excess = estimator.cov.terms_for(nobs) + 0 * nobs, len(found.mean) - len(found.x)
         terms = terms if array_module(terms) is np else jax.lax.stop_gradient(terms)
         df = terms if one_step else terms - excess
         vcov = void_unless(terms >= len(found.mean), vcov)
@@ -160,13 +164,15 @@ def _overidentification(found: Estimate, white: Array, regular: Array) -> Array:
     return void_unless(regular, squared_norm(rest))
 
 
-def _windmeijer(plan: Plan, passes: Passes, found: Estimate, solver: Array) -> Array:
+def _windmeijer(estimator: Estimator, passes: Passes, found: Estimate, solver: Array) -> Array:
     """V + FV + VF' + FV₁F', where F is the derivative of the estimate in the first step's."""
     at = passes.run(linearize, found.first)
-    first_cov, slopes = passes.run(cov_and_slopes, found.first, at, None, cov=plan.cov.rule)
+    first_cov, slopes = passes.run(cov_and_slopes, found.first, at, None, cov=estimator.cov.rule)
     weighted = weighted_by(found.white, found.mean)
     feedback = times(solver, (slopes * weighted[:, None]).sum(axis=1))
-    white = found.white if plan.exactly_identified else first_white(plan.recipe, passes)[0]
+    white = (
+        found.white if estimator.exactly_identified else first_white(estimator.recipe, passes)[0]
+    )
     first_vcov = sandwich(bread(white, at.jacobian), first_cov)
     vcov = inverse_information(found.white, found.jacobian)
     cross = times(feedback, vcov)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
 
 from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, is_traced
@@ -11,6 +12,7 @@ from gmmjax.base.errors import EstimationError, InputError, require_flag, warn
 from gmmjax.base.status import Status
 from gmmjax.base.support import Annotations
 from gmmjax.calls.binding import open_call, require_within_bounds
+from gmmjax.calls.fitting import estimate, shaped
 from gmmjax.calls.options import Weight, check_options, checked_solver, checked_weight
 from gmmjax.calls.preparation import require_identified
 from gmmjax.covariance.independent import Robust
@@ -135,12 +137,12 @@ class GMM:
         """
         require_flag("progress", progress)
         call = open_call(self, data, start, args)
-        require_identified(call.prepared)
+        require_identified(call.estimator)
         require_within_bounds(call)
-        pipeline = call.prepared.pipeline
-        with Watch([pipeline.layout.names[i] for i in call.plan.free], progress) as watch:
-            flat, found = call.drive("fit", pipeline, observer=watch)
-        fit = as_jax(pipeline.shaped(flat))
+        estimator = call.estimator
+        with Watch([estimator.layout.names[i] for i in call.estimator.free], progress) as watch:
+            flat, found = call.drive("fit", partial(estimate, estimator), observer=watch)
+        fit = as_jax(shaped(estimator, flat))
         if is_traced(fit):
             return fit
         if flat.converged:

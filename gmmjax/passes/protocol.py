@@ -48,7 +48,7 @@ class Passes:
     nobs: Array
     valid: Array  # whether the data are sound
     weight: Array | None  # the user's first weight
-    # Where all lanes wait for the slowest, a fit fails after this many steps, to be run again apart.
+    # Where all lanes wait for the slowest, a fit fails after this many steps, and is run again.
     step_limit: Array | None = None
 
     @property

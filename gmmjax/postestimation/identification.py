@@ -84,21 +84,21 @@ def identification(
     ['beta', 'gamma']
     """
     call = open_fit(model, data, fit, args, "gj.identification")
-    plan = call.plan
-    names = np.array(fit.names)[list(plan.free)]
+    estimator = call.estimator
+    names = np.array(fit.names)[list(estimator.free)]
     white, regular = whiten(np.asarray(fit.moment_cov))
     if not regular:
         variances = np.diag(fit.moment_cov)
         white = np.diag(np.where(variances > 0, variances, np.inf) ** -0.5)
-    slopes = np.asarray(white) @ np.asarray(fit.jacobian)[:, plan.free]
+    slopes = np.asarray(white) @ np.asarray(fit.jacobian)[:, estimator.free]
     _, values, directions = np.linalg.svd(slopes / np.linalg.norm(slopes, axis=0))
     weakest = directions[-1] * np.sign(directions[-1][np.argmax(np.abs(directions[-1]).round(9))])
     found = Identification(values, dict(zip(names.tolist(), weakest.tolist(), strict=True)))
 
-    parts = plan.program.parts
+    parts = estimator.program.parts
     single = "instruments" in parts and len(parts["moments"].names("u")) == 1
     linear = single and is_affine(parts["moments"].graph, parts["moments"].theta)
-    known = linear and not plan.by_values and not fit.conventions.cosine
+    known = linear and not estimator.by_values and not fit.conventions.cosine
     stage = _first_stage(call, int(fit.nobs)) if known else None
     if stage is None:
         return found
@@ -126,6 +126,6 @@ def _long_run(kernel: Kernel, residual: Array, z: Array, *, cov: Covariance) -> 
 
 
 def _first_stage(call: Call, nobs: int) -> FirstStage | None:
-    plan, passes = call.plan, call.passes()
-    x, z = passes.run(_design, plan.select(call.theta))
-    return first_stage(x, z, nobs, partial(passes.run, _long_run, cov=plan.cov.rule))
+    estimator, passes = call.estimator, call.passes()
+    x, z = passes.run(_design, estimator.select(call.theta))
+    return first_stage(x, z, nobs, partial(passes.run, _long_run, cov=estimator.cov.rule))

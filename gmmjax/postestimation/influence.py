@@ -13,7 +13,7 @@ from gmmjax.base.errors import InputError
 from gmmjax.base.linalg import as_diagonal, diagonal, whiten
 from gmmjax.base.support import DERIVATIVES, Cov, Form, Need, Support
 from gmmjax.calls.options import require_support
-from gmmjax.estimators.estimator import TILTED, Estimate, Plan
+from gmmjax.estimators.estimator import TILTED, Estimate, Estimator
 from gmmjax.estimators.tilted import Dual
 from gmmjax.estimators.weights import first_white
 from gmmjax.inference.variance import influences
@@ -89,21 +89,21 @@ def influence(model: GMM, data: Tree, fit: Fit, *, args: tuple[Tree, ...] = ()) 
     """
     require_support(model, _SUPPORT)
     call = open_fit(model, data, fit, args, "gj.influence")
-    plan, leaves = call.plan, call.prepared.label_leaves
+    estimator, leaves = call.estimator, call.estimator.label_leaves
     if under_transformation((call.sample, call.theta)):
         raise InputError("gj.influence labels its rows on the host. Call it outside jit and vmap.")
 
-    rows = np.zeros((plan.program.rows, plan.size), call.theta.dtype)
-    rows[:, plan.free] = call.drive("influence", partial(_influences, plan), flattened(fit)).T[
-        : len(rows)
-    ]
+    rows = np.zeros((estimator.program.rows, estimator.size), call.theta.dtype)
+    rows[:, estimator.free] = call.drive(
+        "influence", partial(_influences, estimator), flattened(fit)
+    ).T[: len(rows)]
     labels, unit = np.arange(len(rows)), "row"
     if len(leaves) == 1:
         (codes, labels), unit = to_codes(call.table.leaf(leaves[0])), "cluster"
-        sums = np.zeros((len(labels), plan.size), rows.dtype)
+        sums = np.zeros((len(labels), estimator.size), rows.dtype)
         np.add.at(sums, codes[codes >= 0], rows[codes >= 0])
         rows = sums
-    values = call.prepared.pipeline.layout.unravel(rows)
+    values = call.estimator.layout.unravel(rows)
     return Influence(values, labels, unit, fit.names, fit.std_errors)
 
 
@@ -111,31 +111,33 @@ def _multiplier(kernel: Kernel, x: Array, *, method: str) -> Array:
     return Dual(kernel, method).solve(x, jnp.zeros(kernel.size))[0]
 
 
-def _influences(plan: Plan, passes: Passes, fit: Fit) -> Array:
+def _influences(estimator: Estimator, passes: Passes, fit: Fit) -> Array:
     """What the estimator found is recovered from the fit, without solving again."""
-    x, first = plan.select(passes.theta), plan.select(flat(fit.first_step))
-    white, multiplier = whiten(efficient_cov(plan, passes, fit))[0], 0 * fit.moments
-    if plan.method == "one-step":
+    x, first = estimator.select(passes.theta), estimator.select(flat(fit.first_step))
+    white, multiplier = whiten(efficient_cov(estimator, passes, fit))[0], 0 * fit.moments
+    if estimator.method == "one-step":
         balanced = as_diagonal(diagonal(fit.moment_cov) ** -0.5)
-        white = balanced if plan.exactly_identified else first_white(plan.recipe, passes)[0]
-    if plan.method in TILTED:
-        multiplier = passes.run(_multiplier, x, method=plan.method)
+        white = (
+            balanced if estimator.exactly_identified else first_white(estimator.recipe, passes)[0]
+        )
+    if estimator.method in TILTED:
+        multiplier = passes.run(_multiplier, x, method=estimator.method)
     unknown = filled((), np.nan)
     found = Estimate(
         x=x,
         first=first,
         mean=fit.moments,
-        jacobian=plan.select(fit.jacobian.T).T,
+        jacobian=estimator.select(fit.jacobian.T).T,
         moment_cov=fit.moment_cov,
         white=white,
         bandwidth=unknown if fit.bandwidth is None else fit.bandwidth,
         multiplier=multiplier,
         objective=fit.criterion,
         first_criterion=unknown,
-        held=plan.on_bound(x),
-        first_held=plan.on_bound(first),
+        held=estimator.on_bound(x),
+        first_held=estimator.on_bound(first),
         status=fit.status,
         stages=fit.steps,
         steps=fit.steps,
     )
-    return passes.run(influences, passes.weight, found, recipe=plan.recipe)
+    return passes.run(influences, passes.weight, found, recipe=estimator.recipe)

@@ -13,7 +13,7 @@ from gmmjax.base.errors import InputError
 from gmmjax.base.linalg import diagonal, gram, precise_basis, sandwich, times
 from gmmjax.calls.binding import Call, open_call
 from gmmjax.calls.options import Model
-from gmmjax.estimators.estimator import TILTED, Plan
+from gmmjax.estimators.estimator import TILTED, Estimator
 from gmmjax.estimators.weights import first_white
 from gmmjax.inputs.parameters import flat
 from gmmjax.passes.common import linearize, spread_at
@@ -39,7 +39,7 @@ def open_fit(
     """
     require_converged(fit, what)
     call = open_call(model, data, fit.params, args)
-    ours = call.prepared.pipeline.conventions
+    ours = call.estimator.conventions
     remedy = "Pass the model, data and args that gave the fit."
     by_values = "derivative-free" in (ours.solver, fit.conventions.solver)
     for option in (*_ESTIMATE_DEPENDS_ON, *also, *["solver"] * by_values):
@@ -49,7 +49,7 @@ def open_fit(
                 f"{what} was given a fit from another model: its {option} is {theirs!r}, and this "
                 f"model's is {getattr(ours, option)!r}. {remedy}"
             )
-    verdicts = call.drive("matches", partial(_verdicts, call.plan), flattened(fit))
+    verdicts = call.drive("matches", partial(_verdicts, call.estimator), flattened(fit))
     if is_traced(verdicts):
         return call._replace(theta=void_unless(jnp.stack(verdicts).all(), call.theta))
     for holds, cause in zip(verdicts, _CAUSES, strict=True):
@@ -63,38 +63,40 @@ def flattened(fit: Fit) -> Fit:
     return replace(fit, **changes)
 
 
-def _verdicts(plan: Plan, passes: Passes, fit: Fit) -> tuple[Mask, Mask, Mask]:
+def _verdicts(estimator: Estimator, passes: Passes, fit: Fit) -> tuple[Mask, Mask, Mask]:
     return (
-        _matches(plan, passes, fit),
-        _same_bounds(plan, passes, fit),
-        _same_weight(plan, passes, fit),
+        _matches(estimator, passes, fit),
+        _same_bounds(estimator, passes, fit),
+        _same_weight(estimator, passes, fit),
     )
 
 
-def _same_bounds(plan: Plan, passes: Passes, fit: Fit) -> Mask:
-    x, (lower, upper) = plan.select(passes.theta), plan.free_bounds() or (-np.inf, np.inf)
-    return ((lower <= x) & (x <= upper) & (plan.on_bound(x) == plan.select(fit.on_bound))).all()
+def _same_bounds(estimator: Estimator, passes: Passes, fit: Fit) -> Mask:
+    x, (lower, upper) = estimator.select(passes.theta), estimator.free_bounds() or (-np.inf, np.inf)
+    return (
+        (lower <= x) & (x <= upper) & (estimator.on_bound(x) == estimator.select(fit.on_bound))
+    ).all()
 
 
-def _same_weight(plan: Plan, passes: Passes, fit: Fit) -> Mask:
+def _same_weight(estimator: Estimator, passes: Passes, fit: Fit) -> Mask:
     """Whether the fit's first step is this model's, where that shapes the estimate."""
     # The S of a distance is given, so its second step forgets the first.
-    remembered = plan.method == "one-step" or (
-        plan.method == "two-step" and plan.program.row_leaves
+    remembered = estimator.method == "one-step" or (
+        estimator.method == "two-step" and estimator.program.row_leaves
     )
-    if plan.recipe.is_root or not remembered:
+    if estimator.recipe.is_root or not remembered:
         return np.array(True)
-    white = first_white(plan.recipe, passes)[0]
-    if plan.method == "one-step":
+    white = first_white(estimator.recipe, passes)[0]
+    if estimator.method == "one-step":
         ours, scale = gram(white), magnitude(diagonal(fit.weight)) ** 0.5
         # A multiple of a weight gives the same estimate.
         gap = ours * (fit.weight.trace() / ours.trace()) - fit.weight
         return (magnitude(gap) <= epsilon() ** 0.25 * scale * scale[:, None]).all()
-    if plan.by_values:
-        return np.array(fit.conventions.weight == plan.weight)
-    first = plan.select(fit.first_step)
+    if estimator.by_values:
+        return np.array(fit.conventions.weight == estimator.weight)
+    first = estimator.select(fit.first_step)
     at = passes.run(linearize, first)
-    basis = precise_basis(times(white, at.jacobian) * ~plan.on_bound(first))
+    basis = precise_basis(times(white, at.jacobian) * ~estimator.on_bound(first))
     step = times(basis.solver, times(white, at.mean))
     errors = (
         magnitude(diagonal(sandwich(times(basis.solver, white), fit.moment_cov)) / fit.nobs) ** 0.5
@@ -103,8 +105,8 @@ def _same_weight(plan: Plan, passes: Passes, fit: Fit) -> Mask:
     return (magnitude(step) <= slack * errors + 100 * epsilon() * magnitude(first)).all()
 
 
-def _matches(plan: Plan, passes: Passes, fit: Fit) -> Array:
-    x = plan.select(passes.theta)
+def _matches(estimator: Estimator, passes: Passes, fit: Fit) -> Array:
+    x = estimator.select(passes.theta)
     mean, spread = passes.run(linearize, x).mean, magnitude(diagonal(fit.moment_cov)) ** 0.5
     slack = 10 * epsilon() ** 0.5
     rounding = (
@@ -115,16 +117,16 @@ def _matches(plan: Plan, passes: Passes, fit: Fit) -> Array:
     same = (passes.nobs == fit.nobs) & (
         magnitude(mean - fit.moments) <= slack * spread + rounding
     ).all()
-    if plan.method not in TILTED:
-        cov = spread_at(passes, plan.cov, x, mean, fit.bandwidth).cov
+    if estimator.method not in TILTED:
+        cov = spread_at(passes, estimator.cov, x, mean, fit.bandwidth).cov
         margin = slack**0.5 * spread + rounding
         same &= (magnitude(cov - fit.moment_cov) <= slack**-0.25 * margin * margin[:, None]).all()
     return same & passes.valid
 
 
-def efficient_cov(plan: Plan, passes: Passes, fit: Fit) -> Array:
+def efficient_cov(estimator: Estimator, passes: Passes, fit: Fit) -> Array:
     """The S whose inverse is the fit's efficient weight; after one step, S at the estimate."""
-    if plan.method != "two-step":
+    if estimator.method != "two-step":
         return fit.moment_cov
-    first = plan.select(flat(fit.first_step))
-    return spread_at(passes, plan.cov, first, passes.run(linearize, first).mean).cov
+    first = estimator.select(flat(fit.first_step))
+    return spread_at(passes, estimator.cov, first, passes.run(linearize, first).mean).cov

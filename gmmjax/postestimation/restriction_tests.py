@@ -14,7 +14,7 @@ from gmmjax.base.status import MEANING, Status, first_status
 from gmmjax.base.support import CHI_SQUARED, DERIVATIVES, Support
 from gmmjax.calls.binding import Call
 from gmmjax.calls.options import require_support
-from gmmjax.estimators.estimator import Plan
+from gmmjax.estimators.estimator import Estimator
 from gmmjax.graphs.recording import Recording
 from gmmjax.inference import restricted
 from gmmjax.inference.restricted import Compared
@@ -104,22 +104,22 @@ def _test(
     restriction: Callable[[Tree], Tree],
     args: Sequence[Tree],
     name: str,
-    statistic: Callable[[Plan, Passes, Array, Recording], Compared],
+    statistic: Callable[[Estimator, Passes, Array, Recording], Compared],
 ) -> Test:
     call = _open(model, data, fit, args, f"The {name} test")
-    plan = call.plan
-    function = of_flat(restriction, call.prepared.pipeline.layout, "restriction")
+    estimator = call.estimator
+    function = of_flat(restriction, call.estimator.layout, "restriction")
     recorded = Recording.of(with_jacobian(lambda theta: flat(function(theta))), call.theta)
     count = recorded.result[0].size
-    if count > len(plan.free):
+    if count > len(estimator.free):
         raise InputError(
-            f"There are {count} restrictions on {len(plan.free)} free parameters, so some are "
-            "redundant or cannot be met. Remove them."
+            f"There are {count} restrictions on {len(estimator.free)} free parameters, so some "
+            "are redundant or cannot be met. Remove them."
         )
 
     def compute(passes: Passes, fit: Fit, recorded: Recording) -> Compared:
-        cov = efficient_cov(plan, passes, fit)
-        return _unless_singular(statistic(plan, passes, cov, recorded), cov)
+        cov = efficient_cov(estimator, passes, fit)
+        return _unless_singular(statistic(estimator, passes, cov, recorded), cov)
 
     result = call.drive(name, compute, flattened(fit), recorded)
     _require_success(result.status, fit, "under the restriction")
@@ -146,7 +146,7 @@ def c_test(
     C: chi2(1) = 9.2414..., p = 0.0024
     """
     call = _open(model, data, fit, args, "The C test")
-    plan, names = call.plan, fit.moment_names
+    estimator, names = call.estimator, fit.moment_names
     doubted = set()
     for item in [suspect] if isinstance(suspect, str | numbers.Integral) else list(suspect):  # type: ignore[arg-type]
         if isinstance(item, str):
@@ -163,14 +163,14 @@ def c_test(
         raise InputError(f"suspect is empty. Name some of the moments: {listing(names)}.")
     unidentified = (
         f"Without the suspect moments {listing(names[i] for i in sorted(doubted))}, the other "
-        f"{len(trusted)} do not identify the {len(plan.free)} parameters. Suspect fewer moments."
+        f"{len(trusted)} do not identify the {len(estimator.free)} parameters. Suspect fewer moments."
     )
-    if len(trusted) < len(plan.free):
+    if len(trusted) < len(estimator.free):
         raise InputError(unidentified)
 
     def compute(passes: Passes, fit: Fit) -> Compared:
-        cov = efficient_cov(plan, passes, fit)
-        return _unless_singular(restricted.c_statistic(plan, passes, cov, trusted), cov)
+        cov = efficient_cov(estimator, passes, fit)
+        return _unless_singular(restricted.c_statistic(estimator, passes, cov, trusted), cov)
 
     result = call.drive(("C", *trusted), compute, flattened(fit))
     if not is_traced(result.status) and int(result.status) == Status.RANK_DEFICIENT:

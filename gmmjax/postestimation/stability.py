@@ -22,7 +22,7 @@ from gmmjax.base.linalg import sandwich, times, whiten
 from gmmjax.base.support import CHI_SQUARED, Cov, Form, Need, Support
 from gmmjax.calls.options import require_support
 from gmmjax.covariance.protocol import At, Covariance
-from gmmjax.estimators.estimator import Plan
+from gmmjax.estimators.estimator import Estimator
 from gmmjax.model.gmm import GMM
 from gmmjax.passes.protocol import Passes
 from gmmjax.postestimation.matching import flattened, open_fit
@@ -61,7 +61,7 @@ def stability_test(
         raise InputError(f"trim must lie between 0 and 0.5, such as 0.15; got {trim!r}.")
     require_support(model, _SUPPORT)
     call, trim = open_fit(model, data, fit, args, "gj.stability_test"), float(trim)
-    path = call.drive(("stability", trim), partial(_path, call.plan, trim), flattened(fit))
+    path = call.drive(("stability", trim), partial(_path, call.estimator, trim), flattened(fit))
     xp = array_module(path)
     if not is_traced(path) and np.isnan(path).all():
         raise InputError(
@@ -70,7 +70,7 @@ def stability_test(
         )
     row = xp.nan_to_num(path, nan=-1).argmax()
     found = StabilityTest(
-        path[row], len(call.plan.free), "Stability", path=path, row=row, trim=trim
+        path[row], len(call.estimator.free), "Stability", path=path, row=row, trim=trim
     )
     return as_jax(found)
 
@@ -88,10 +88,10 @@ def _partial_sums(
     return sums, sandwich(bread, cov.long_run(at)), seen
 
 
-def _path(plan: Plan, trim: float, passes: Passes, fit: Fit) -> Array:
-    inputs = plan.select(passes.theta), fit.moments, plan.select(fit.sensitivity)
-    sums, cov, seen = passes.run(_partial_sums, *inputs, cov=plan.cov.rule)
+def _path(estimator: Estimator, trim: float, passes: Passes, fit: Fit) -> Array:
+    inputs = estimator.select(passes.theta), fit.moments, estimator.select(fit.sensitivity)
+    sums, cov, seen = passes.run(_partial_sums, *inputs, cov=estimator.cov.rule)
     (white, regular), share = whiten(cov), seen / passes.nobs
     inside = (share >= trim - 1e-7) & (share <= 1 - trim + 1e-7)
     path = squared_norm(times(white, sums)) / (passes.nobs * where(inside, share * (1 - share), 1))
-    return void_unless(regular, where(inside, path, np.nan))[: plan.program.rows]
+    return void_unless(regular, where(inside, path, np.nan))[: estimator.program.rows]

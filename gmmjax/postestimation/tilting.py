@@ -57,13 +57,17 @@ def tilting(model: GMM, data: Tree, fit: Fit, *, args: tuple[Tree, ...] = ()) ->
     1.000000
     """
     call = open_fit(model, data, fit, args, "gj.tilting")
-    plan = call.plan
-    if plan.method not in TILTED:
-        raise InputError(f'gj.tilting needs method="el" or "et"; this model has {plan.method!r}.')
+    estimator = call.estimator
+    if estimator.method not in TILTED:
+        raise InputError(
+            f'gj.tilting needs method="el" or "et"; this model has {estimator.method!r}.'
+        )
 
     def compute(passes: Passes) -> tuple[Array, ...]:
-        probabilities, *rest = passes.run(_implied, plan.select(passes.theta), method=plan.method)
-        return probabilities[: plan.program.rows], *rest
+        probabilities, *rest = passes.run(
+            _implied, estimator.select(passes.theta), method=estimator.method
+        )
+        return probabilities[: estimator.program.rows], *rest
 
     probabilities, multipliers, ratio, score = as_jax(call.drive("tilting", compute))
     df = fit.j_test.df

@@ -68,14 +68,14 @@ def clr_test(model: GMM, data: Tree, theta: Tree, *, args: tuple[Tree, ...] = ()
 def _test(test: str, model: GMM, data: Tree, theta: Tree, args: Sequence[Tree]) -> Test:
     require_support(model, TESTS[test])
     call = open_call(model, data, theta, args)
-    plan, name = call.plan, test.upper()
+    estimator, name = call.estimator, test.upper()
     if test != "s":
-        require_identified(call.prepared)
-    tested = tuple(range(len(plan.free)))
+        require_identified(call.estimator)
+    tested = tuple(range(len(estimator.free)))
 
     def compute(passes: Passes) -> tuple[Outcome, Array, Array, Array]:
-        x = plan.select(passes.theta)
-        return *robust_test(test, passes, plan.cov, x, tested, None), passes.valid, passes.nobs
+        x = estimator.select(passes.theta)
+        return *robust_test(test, passes, estimator.cov, x, tested, None), passes.valid, passes.nobs
 
     outcome, mean, valid, nobs = call.drive(test, compute)
     if not is_traced(outcome) and np.isnan(outcome.statistic):
@@ -86,14 +86,14 @@ def _test(test: str, model: GMM, data: Tree, theta: Tree, args: Sequence[Tree]) 
         derivative = "" if test == "s" else ", or the derivative of the moments lacks full rank"
         raise InputError(
             f"There is no {name} test at "
-            f"{point(call.prepared.pipeline.layout.names, call.theta)}: S is not positive "
+            f"{point(call.estimator.layout.names, call.theta)}: S is not positive "
             f"definite there{derivative}. Remove moments that repeat others or have no variance; "
             "model.fit from this start names them."
         )
-    df = degrees_of_freedom(test, len(plan.program.names), len(tested), 0)
-    if isinstance(plan.cov, EWC):
+    df = degrees_of_freedom(test, len(estimator.program.names), len(tested), 0)
+    if isinstance(estimator.cov, EWC):
         statistic, denominator = hotelling(
-            outcome.statistic, df, plan.cov.terms_for(nobs) + 0 * nobs
+            outcome.statistic, df, estimator.cov.terms_for(nobs) + 0 * nobs
         )
         return as_jax(Test(statistic, df, name, denominator))
     return as_jax(Test(outcome.statistic, df, name, simulated_pvalue=outcome.pvalue))

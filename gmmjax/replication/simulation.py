@@ -75,9 +75,9 @@ class Simulation(Source):
             data = jax.tree.unflatten(structure, [columns[i] for i in range(len(leaves))])
             args = jax.tree.unflatten(self.structures[0], args)
             call = open_call(model, data, self.layout.unravel(theta), args)
-            require_identified(call.prepared)
+            require_identified(call.estimator)
             sample = call.sample._replace(key=fresh_shocks(seed, call.sample.key, index))
-            return Replicate(call.prepared, sample, call.theta, data, call.table)
+            return Replicate(call.estimator, sample, call.theta, data, call.table)
 
         return drawing
 

@@ -90,7 +90,7 @@ def bootstrap(
     call = open_fit(model, data, fit, args, "The bootstrap", also=["vcov", "small_sample"])
     options: dict[str, object] = {"call": "bootstrap", "seed": seed, "scheme key": "parametric"}
     length, notes = None, []
-    if isinstance(call.plan.cov, Given) or isinstance(scheme, Parametric):
+    if isinstance(call.estimator.cov, Given) or isinstance(scheme, Parametric):
         if recenter:
             raise InputError("Parametric draws satisfy the moments already. Leave recenter out.")
         simulate, simulate_args = _simulator(call, fit, scheme)
@@ -102,14 +102,14 @@ def bootstrap(
         scheme, (sampler, units, description, length, _) = chosen_resampling(call, scheme)
         recenter = model.vcov != "misspecified" if recenter is None else bool(recenter)
         offset = expected_moments(call, sampler) if recenter else None
-        leaves = None if statistic is None else call.table.numeric_leaves(call.prepared.leaves)
+        leaves = None if statistic is None else call.table.numeric_leaves(call.estimator.leaves)
         sample = call.settled() if keeps_first_weight(call, sampler) else call.sample
         shared = (seed_key(seed), sample, call.theta, units, offset, leaves)
-        source = Resample(call.prepared.signature, sampler)
+        source = Resample(call.estimator.signature, sampler)
         job = Job(model, source, int(draws), shared, statistic=checked_statistic(statistic))
         notes = cautions(call, scheme, sampler, statistic is not None)
         options["scheme key"] = stable_key(sampler)
-        if isinstance(call.plan.cov, HAC) and not isinstance(scheme, Multiplier):
+        if isinstance(call.estimator.cov, HAC) and not isinstance(scheme, Multiplier):
             options["rule"] = "a draw has the model's own S, and not that of its blocks' sums"
     options |= {"seed": int(seed), "scheme": description, "recenter": recenter}
     job = job._replace(options=options, inputs=(call.sample.observations, call.sample.args))
@@ -133,7 +133,7 @@ def _simulator(
         return normal_targets, targets_at_estimate(call, np.asarray(fit.moments))
     if not takes_estimate(scheme.simulate):
         return scheme.simulate, ()
-    return AtEstimate(scheme.simulate, call.prepared.pipeline.layout), (call.theta,)
+    return AtEstimate(scheme.simulate, call.estimator.layout), (call.theta,)
 
 
 def _singular_cautions(status: np.ndarray) -> list[str]:
@@ -145,7 +145,7 @@ def _singular_cautions(status: np.ndarray) -> list[str]:
 
 
 def _bound_cautions(call: Call, params: Tree) -> list[str]:
-    plan = call.plan
-    stopped = plan.on_bound(plan.select(as_matrix(params).T)).any(axis=0).sum()
+    estimator = call.estimator
+    stopped = estimator.on_bound(estimator.select(as_matrix(params).T)).any(axis=0).sum()
     note = f"{stopped:,} of the draws stopped on a bound, which distorts the intervals."
     return [note] if stopped else []

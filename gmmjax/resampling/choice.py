@@ -81,8 +81,8 @@ def default_scheme(cov: Covariance) -> Scheme:
 
 def chosen_resampling(call: Call, scheme: Scheme | None) -> tuple[Scheme, Resampling]:
     """The scheme given, or the default: multipliers where hardly any other draw could converge."""
-    plan = call.plan
-    wanted = default_scheme(plan.cov) if scheme is None else scheme
+    estimator = call.estimator
+    wanted = default_scheme(estimator.cov) if scheme is None else scheme
     found = _resampling(call, wanted)
     if not isinstance(wanted, Rows | Clusters) or (singular := _share_singular(call, found)) < 0.9:
         return wanted, found
@@ -94,23 +94,23 @@ def chosen_resampling(call: Call, scheme: Scheme | None) -> tuple[Scheme, Resamp
         return wanted, found
     raise InputError(
         f"{wanted._support.name} leaves about 63% of the units distinct, which is too few for "
-        f"these {len(plan.program.names)} moments: S would be singular in every draw. Use "
+        f"these {len(estimator.program.names)} moments: S would be singular in every draw. Use "
         "scheme=gj.Multiplier(), which leaves none out, or fewer moments."
     )
 
 
 def _share_singular(call: Call, found: Resampling) -> float:
     """Of trial resamples, the share whose distinct units cannot span the moments."""
-    plan, size = call.plan, len(call.plan.program.names)
-    by_units = isinstance(plan.cov, Robust | Cluster) and plan.program.resampling is None
-    if not by_units or plan.method == "one-step" or size < _MANY_MOMENTS:
+    estimator, size = call.estimator, len(call.estimator.program.names)
+    by_units = isinstance(estimator.cov, Robust | Cluster) and estimator.program.resampling is None
+    if not by_units or estimator.method == "one-step" or size < _MANY_MOMENTS:
         return 0.0
-    units = np.arange(plan.program.rows) if found.leaf is None else np.asarray(found.units)
-    if plan.program.rows * size > _TRIAL_NUMBERS or (found.leaf is not None) != isinstance(
-        plan.cov, Cluster
+    units = np.arange(estimator.program.rows) if found.leaf is None else np.asarray(found.units)
+    if estimator.program.rows * size > _TRIAL_NUMBERS or (found.leaf is not None) != isinstance(
+        estimator.cov, Cluster
     ):
         return 0.0
-    rows = call.passes().run(contributions, plan.select(call.theta))[:, : len(units)].T
+    rows = call.passes().run(contributions, estimator.select(call.theta))[:, : len(units)].T
     sums = np.zeros((units.max() + 1, size))
     np.add.at(sums, units, rows)
     sums, random = sums[sums.any(axis=1)], np.random.default_rng(0)
@@ -119,7 +119,7 @@ def _share_singular(call: Call, found: Resampling) -> float:
 
 
 def _resampling(call: Call, scheme: Scheme) -> Resampling:
-    plan, rows = call.plan, call.plan.program.rows
+    estimator, rows = call.estimator, call.estimator.program.rows
     present = np.asarray(call.passes().usable.weights > 0)
     if isinstance(scheme, Rows):
         return Resampling(
@@ -129,22 +129,22 @@ def _resampling(call: Call, scheme: Scheme) -> Resampling:
         return _blocks(call, scheme, present)
     if isinstance(scheme, Clusters):
         return _clusters(call, scheme.groups, present, multiplier=False)
-    if isinstance(plan.cov, Cluster):
-        return _clusters(call, plan.cov.keys[0], present, multiplier=True)
+    if isinstance(estimator.cov, Cluster):
+        return _clusters(call, estimator.cov.keys[0], present, multiplier=True)
     return Resampling(ClusterSampler(rows, rows, (), True), None, "exponential multipliers on rows")
 
 
 def _blocks(call: Call, scheme: Blocks, present: np.ndarray) -> Resampling:
-    plan, length = call.plan, scheme.length
+    estimator, length = call.estimator, scheme.length
     if length is None:
-        if plan.program.resampling:
+        if estimator.program.resampling:
             # Aggregate moments have no contributions, so the data's own dependence decides.
             columns = call.sample.observations.columns.values()
             rows: Array = np.vstack(
                 [np.reshape(column, (len(present), -1)).T for column in columns]
             )
         else:
-            rows = call.passes().run(contributions, plan.select(call.theta))[
+            rows = call.passes().run(contributions, estimator.select(call.theta))[
                 :, np.flatnonzero(present)
             ]
         length = block_length(np.asarray(rows), stationary=scheme.kind == "stationary")
@@ -158,9 +158,9 @@ def _blocks(call: Call, scheme: Blocks, present: np.ndarray) -> Resampling:
 
 
 def _clusters(call: Call, key: Hashable, present: np.ndarray, *, multiplier: bool) -> Resampling:
-    prepared, leaf = call.prepared, call.table.schema.index(key)
-    require_columns([leaf], prepared.plan.program, prepared.signature)
-    call.table.require_aligned([*prepared.leaves, leaf])
+    estimator, leaf = call.estimator, call.table.schema.index(key)
+    require_columns([leaf], estimator.program, estimator.signature)
+    call.table.require_aligned([*estimator.leaves, leaf])
     codes = to_codes(call.table.leaf(leaf))[0]
     if (unlabelled := (codes < 0) & present).any():
         raise InputError(
@@ -180,7 +180,7 @@ def _clusters(call: Call, key: Hashable, present: np.ndarray, *, multiplier: boo
     whole = tuple(map(nested, ways)) + ((nested(*ways),) if len(ways) == 2 else ())
     text = f"{'exponential multipliers on ' * multiplier}{len(distinct):,} clusters of {key}"
     if not all(whole):
-        theirs = prepared.plan.cov._support.name
+        theirs = estimator.cov._support.name
         raise InputError(
             f"gj.Clusters({key!r}) cannot be combined with {theirs}: it would split the "
             "model's clusters, and copies of a part would fall into one cluster. Resample the "
@@ -188,7 +188,7 @@ def _clusters(call: Call, key: Hashable, present: np.ndarray, *, multiplier: boo
             "gj.Parametric(simulate)."
         )
     sampler: Sampler = ClusterSampler(len(codes), len(distinct), whole, multiplier)
-    if (resampled := prepared.plan.program.resampling) is not None:
+    if (resampled := estimator.program.resampling) is not None:
         if resampled.clusters not in (None, len(distinct)):
             raise InputError(
                 f"gj.Clusters({key!r}) cannot be combined with gj.Aggregate under other clusters. "
@@ -199,13 +199,13 @@ def _clusters(call: Call, key: Hashable, present: np.ndarray, *, multiplier: boo
 
 
 def mean_at(call: Call) -> Array:
-    select = call.plan.select
+    select = call.estimator.select
     return call.drive("mean", lambda passes: passes.run(linearize, select(passes.theta)).mean)
 
 
 def expected_moments(call: Call, sampler: Sampler) -> Array:
     """ḡ(θ̂) as the scheme expects it, which recentring subtracts (Hall and Horowitz 1996)."""
-    plan, program = call.plan, call.plan.program
+    estimator, program = call.estimator, call.estimator.program
     counts = sampler.expected_counts().astype(call.theta.dtype)
     sample = call.sample._replace(draw=Draw(counts, resampled=False))
     if program.noise is None:
@@ -214,10 +214,10 @@ def expected_moments(call: Call, sampler: Sampler) -> Array:
     def over_shocks(sample: Sample, theta: Array) -> Array:
         def mean(index: Array) -> Array:
             shocked = sample._replace(key=jax.random.key_data(key_of(sample.key, index)))
-            kernel = Inline.of(program, plan.formula, shocked, theta, program.rows).kernel
-            return kernel.mean(plan.select(theta))
+            kernel = Inline.of(program, estimator.formula, shocked, theta, program.rows).kernel
+            return kernel.mean(estimator.select(theta))
 
         return jax.lax.map(mean, jnp.arange(_SHOCK_SETS)).mean(axis=0)
 
-    key = ("expectation", plan.formula, program.drop_missing)
+    key = ("expectation", estimator.formula, program.drop_missing)
     return run_once(key, over_shocks, sample, call.theta, numbers=np.inf)

@@ -11,7 +11,7 @@ from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.linalg import square_root
 from gmmjax.calls.binding import Call
 from gmmjax.calls.options import Model
-from gmmjax.calls.preparation import prepared_for
+from gmmjax.calls.preparation import estimator_for
 from gmmjax.covariance.cosine import EWC
 from gmmjax.covariance.hac import HAC
 from gmmjax.covariance.protocol import Custom
@@ -30,8 +30,8 @@ class Resample(Source):
     sampler: Sampler
 
     def opened(self, model: Model, shared: Tree) -> Drawing:
-        prepared = prepared_for(model, self.signature)
-        program = prepared.plan.program
+        estimator = estimator_for(model, self.signature)
+        program = estimator.program
 
         def drawing(shared: Tree, index: Array, item: Tree) -> Replicate:
             seed, sample, theta, units, offset, leaves = shared
@@ -47,7 +47,7 @@ class Resample(Source):
             if leaves and has_own_rows(self.sampler, program, self.signature):
                 leaves = jax.tree.map(lambda leaf: leaf[draw.order], leaves)
             return Replicate(
-                prepared, sample, theta, leaves and self.signature.schema.rebuild(leaves)
+                estimator, sample, theta, leaves and self.signature.schema.rebuild(leaves)
             )
 
         return drawing
@@ -61,25 +61,25 @@ def has_own_rows(sampler: Sampler, program: Program, signature: Signature) -> bo
 
 def keeps_first_weight(call: Call, sampler: Sampler) -> bool:
     """Whether the user's weight function cannot be given the rows of a draw."""
-    program = call.plan.program
+    program = call.estimator.program
     part = program.parts.get("weight")
     if part is None or part.extra is not None:
         return False
     gaps = isinstance(sampler, BlockSampler) and call.passes().nobs < program.rows
-    return bool(gaps) or not has_own_rows(sampler, program, call.prepared.signature)
+    return bool(gaps) or not has_own_rows(sampler, program, call.estimator.signature)
 
 
 def cautions(call: Call, scheme: Scheme, sampler: Sampler, statistic: bool) -> list[str]:
-    plan, notes = call.plan, []
-    if isinstance(plan.cov, HAC | EWC) and isinstance(scheme, Rows | Multiplier):
+    estimator, notes = call.estimator, []
+    if isinstance(estimator.cov, HAC | EWC) and isinstance(scheme, Rows | Multiplier):
         notes.append("This scheme breaks the dependence that the model's covariance allows for.")
-    if isinstance(plan.cov, Custom) and isinstance(scheme, Clusters | Multiplier):
+    if isinstance(estimator.cov, Custom) and isinstance(scheme, Clusters | Multiplier):
         notes.append(
             "Your cov was given each row times the root of its count, in the original order. That "
             "is a draw's own S only if it treats rows as independent; otherwise use the "
             "percentile intervals."
         )
-    if statistic and not has_own_rows(sampler, plan.program, call.prepared.signature):
+    if statistic and not has_own_rows(sampler, estimator.program, call.estimator.signature):
         notes.append("statistic was given each draw's fit with the original data.")
     if keeps_first_weight(call, sampler):
         notes.append("The first weight was computed once, from the original data.")

@@ -51,12 +51,12 @@ def stable_key(option: object) -> list[object]:
 class Checkpoint:
     def __init__(self, path: storage.PathLike, machine: Machine) -> None:
         self.path, self.machine, self.stored, self.due = Path(path), machine, 0, 0.0
-        job, pipeline = machine.job, machine.traced.pipeline
+        job, estimator = machine.job, machine.traced.estimator
         run = {
             **job.options,
-            **dataclasses.asdict(pipeline.conventions),
-            "cov key": stable_key(pipeline.plan.cov),
-            "solver key": type(pipeline.plan.solver).__name__,
+            **dataclasses.asdict(estimator.conventions),
+            "cov key": stable_key(estimator.cov),
+            "solver key": type(estimator.solver).__name__,
             _DATA: _digest(job.inputs),
         }
         self.run: dict[str, object] = json.loads(json.dumps(run))
@@ -120,17 +120,18 @@ class Checkpoint:
 
     def _corrected_rule(self) -> object:
         """What has been corrected among the rules that this run uses, if anything."""
-        plan = self.machine.traced.pipeline.plan
-        hac = plan.cov if isinstance(plan.cov, HAC) else HAC()
-        masked = plan.program.drop_missing or self.run["obs_weights"] is not None
+        estimator = self.machine.traced.estimator
+        hac = estimator.cov if isinstance(estimator.cov, HAC) else HAC()
+        masked = estimator.program.drop_missing or self.run["obs_weights"] is not None
         rules = {
             "lags=L sums L lags under the truncated kernel": hac.kernel == "truncated"
             and hac.lags is not None,
             "prewhitening allows for rows that are left out": hac.prewhite and masked,
-            "a weight function sees only the rows that count": plan.weight == "function"
+            "a weight function sees only the rows that count": estimator.weight == "function"
             and (masked or self.run["call"] == "bootstrap"),
-            "a row that a missing value reaches is left out": masked and not plan.program.per_row,
-            "errors on a bound are as if it were interior": plan.bounds is not None
+            "a row that a missing value reaches is left out": masked
+            and not estimator.program.per_row,
+            "errors on a bound are as if it were interior": estimator.bounds is not None
             and self.run["vcov"] == "misspecified",
             "sampling weights are rescaled in each draw": masked
             and self.run.get("recenter") is False,

@@ -64,7 +64,9 @@ def run(job: Job, settings: Settings) -> tuple[Record, int]:
     results = [
         np.empty((job.size, *leaf.shape), leaf.dtype) for leaf in jax.tree.leaves(machine.blank)
     ]
-    record = Record(machine.arrays_of(results), traced.pipeline.layout, traced.pipeline.conventions)
+    record = Record(
+        machine.arrays_of(results), traced.estimator.layout, traced.estimator.conventions
+    )
     checkpoint = None if settings.checkpoint is None else Checkpoint(settings.checkpoint, machine)
     done = resumed = checkpoint.restore(results) if checkpoint else 0
     failures = np.count_nonzero(record.arrays["status"][:done])

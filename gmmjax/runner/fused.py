@@ -29,7 +29,7 @@ class Fused:
         inputs = jax.tree.map(partial(flipped, lead=0), inputs)
         with full_precision():
             passes = replace(setup(shared, *inputs), in_turn=limit is None, step_limit=limit)
-            arrays, fit = traced.job.work(traced.pipeline, passes)
+            arrays, fit = traced.job.work(traced.estimator, passes)
             if statistic is not None:
                 arrays["statistics"] = statistic(shared, *inputs, fit)
         pairs = zip(jax.tree.leaves(arrays), jax.tree.leaves(traced.blank), strict=True)
@@ -59,7 +59,7 @@ class Fused:
         # Spare lanes repeat a real replication, so that they never hold the others up.
         staged = jax.device_put(self._items.holding(chunk, width + -width % lanes, lanes), device)
         inputs = resident, staged, np.int32(-(-count // lanes))
-        key = ("fused", self.traced.pipeline, self.traced.job.work, lanes)
+        key = ("fused", self.traced.estimator.cache, self.traced.job.work, lanes)
         found = executable(key, partial(self._in_groups, lanes), inputs, ONE_CORE, device)(*inputs)
         return [np.asarray(leaf)[:count] for leaf in found]
 
@@ -84,7 +84,7 @@ class Fused:
         count = len(chunk[0])
         chunk = jax.tree.map(flipped, _take(chunk, np.minimum(np.arange(width), count - 1)))
         inputs = resident, jax.device_put(chunk, device), np.int32(limit)
-        key = ("wide", self.traced.pipeline, self.traced.job.work)
+        key = ("wide", self.traced.estimator.cache, self.traced.job.work)
         found = executable(key, self.side_by_side, inputs, ONE_CORE, device)(*inputs)
         return [np.array(leaf)[:count] for leaf in found]
 

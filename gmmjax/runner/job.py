@@ -10,10 +10,11 @@ import numpy as np
 
 from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.errors import InputError, require_count, require_function, unknown_name
+from gmmjax.calls.fitting import blank_fit, estimate
 from gmmjax.calls.options import Model
-from gmmjax.calls.pipeline import Pipeline
-from gmmjax.calls.preparation import Prepared, raw_key
+from gmmjax.calls.preparation import raw_key
 from gmmjax.estimators.conventions import Conventions
+from gmmjax.estimators.estimator import Estimator
 from gmmjax.inputs.parameters import Layout
 from gmmjax.inputs.sample import Sample
 from gmmjax.inputs.table import Table
@@ -34,7 +35,7 @@ class Record(NamedTuple):
 
 
 class Replicate(NamedTuple):
-    prepared: Prepared
+    estimator: Estimator
     sample: Sample
     theta: Array
     data: Tree = None  # what a statistic is given
@@ -58,13 +59,13 @@ class Source:
 class Fitting:
     """What is done with each replication: algebra, for either driver. Equal ones share code."""
 
-    def __call__(self, pipeline: Pipeline, passes: Passes) -> tuple[Arrays, Fit | None]:
-        fit, _ = pipeline(passes)
+    def __call__(self, estimator: Estimator, passes: Passes) -> tuple[Arrays, Fit | None]:
+        fit, _ = estimate(estimator, passes)
         return self.kept(fit), fit
 
-    def blank(self, pipeline: Pipeline) -> Arrays:
+    def blank(self, estimator: Estimator) -> Arrays:
         """Arrays with the shapes and types of one replication's."""
-        return self.kept(pipeline.blank())
+        return self.kept(blank_fit(estimator))
 
     @staticmethod
     def kept(fit: Fit) -> Arrays:

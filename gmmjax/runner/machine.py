@@ -40,7 +40,7 @@ class Machine:
         self.job, self.traced, self.devices = job, TracedJob(job), local_devices()
         self.blank, self.stop = self.traced.blank, threading.Event()
         self.stepped, self.fused = Stepped(self.traced, self.stop), Fused(self.traced, self.stop)
-        numbers = self.traced.pipeline.plan.program.numbers
+        numbers = self.traced.estimator.program.numbers
         work = Work(job.size, self.traced.footprint, numbers, self.stepped.capacity)
         self.schedule = choose_schedule(work, self.devices, chunk_size)
         self._ambient = Ambient.current()

@@ -27,7 +27,7 @@ def agree_with_refits(machine: Machine, kept: Arrays) -> bool:
     pool = succeeded if len(succeeded) else np.arange(len(kept["status"]))
     indices = np.unique(pool[np.linspace(0, len(pool) - 1, _RECOMPUTED).astype(int)])
     old = jax.tree.map(lambda leaf: leaf[indices].astype(float), kept)
-    tol = max(machine.traced.pipeline.conventions.tol, tolerance(GaussNewton()))
+    tol = max(machine.traced.estimator.conventions.tol, tolerance(GaussNewton()))
     slack = min(_TOLERANCES * tol, _MOST_SLACK)
 
     def refit(seed: int | None = None) -> Arrays:

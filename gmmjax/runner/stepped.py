@@ -85,7 +85,7 @@ class Stepped:
         in_batches(setup, self._own, self._buffers[0], chunk, stacks)
         with full_precision():
             passes = self._passes(stacks, common, count, width, device)
-            arrays, fit = self.traced.job.work(self.traced.pipeline, passes)
+            arrays, fit = self.traced.job.work(self.traced.estimator, passes)
 
         def lanes_first(leaf: np.ndarray) -> np.ndarray:
             return np.moveaxis(np.broadcast_to(leaf, (*leaf.shape[:-1], count)), -1, 0)

@@ -10,8 +10,9 @@ import numpy as np
 from gmmjax.base.ambient import Ambient
 from gmmjax.base.arrays import Array, Tree, void_unless
 from gmmjax.base.compilation import abstract, shapes_of
+from gmmjax.calls.fitting import blank_fit, shaped
 from gmmjax.calls.options import has_users_parts
-from gmmjax.calls.pipeline import Pipeline
+from gmmjax.estimators.estimator import Estimator
 from gmmjax.graphs.graph import Graph
 from gmmjax.graphs.recording import Recording
 from gmmjax.moments.replays import BATCH_NUMBERS
@@ -25,37 +26,39 @@ from gmmjax.sums.rows import padded_rows
 class TracedJob:
     """Both recordings take what is shared, an index and its item; the statistic's a fit too."""
 
-    pipeline: Pipeline
+    estimator: Estimator
 
     def __init__(self, job: Job) -> None:
         self.job, self.drawing = job, job.source.opened(job.model, job.shared)
         self.item = abstract(job.stack, skip=1)
         like = job.shared, np.int32(0), self.item
 
-        def record() -> tuple[Recording, Pipeline]:
-            return Recording.of(self._stage, *like), self.pipeline
+        def record() -> tuple[Recording, Estimator]:
+            return Recording.of(self._stage, *like), self.estimator
 
         # The user's functions are traced at every call, since they may read what has changed.
         key = job.source, shapes_of(like), Ambient.current()
         anew = job.source.is_users or has_users_parts(job.model)
-        self.setup, self.pipeline = record() if anew else job.model._cache.get(key, record)
-        self.blank: Arrays = abstract(job.work.blank(self.pipeline))
+        self.setup, self.estimator = record() if anew else job.model._cache.get(key, record)
+        self.blank: Arrays = abstract(job.work.blank(self.estimator))
         self.statistic = None
         if job.statistic is not None:
-            self.statistic = Recording.of(self._statistic, *like, self.pipeline.blank())
+            self.statistic = Recording.of(self._statistic, *like, blank_fit(self.estimator))
             self.blank["statistics"] = abstract(self.statistic.result)
 
     def _stage(self, shared: Tree, index: Array, item: Tree) -> Inline:
-        prepared, sample, theta, *_ = self.drawing(shared, index, item)
-        self.pipeline, plan = prepared.pipeline, prepared.plan
-        staged = Inline.of(plan.program, plan.formula, sample, theta, padded_rows(plan.program))
-        kernel = needed_by({"cov": plan.cov.rule}, staged.kernel, plan.formula)
+        estimator, sample, theta, *_ = self.drawing(shared, index, item)
+        self.estimator = estimator
+        staged = Inline.of(
+            estimator.program, estimator.formula, sample, theta, padded_rows(estimator.program)
+        )
+        kernel = needed_by({"cov": estimator.cov.rule}, staged.kernel, estimator.formula)
         return replace(staged, kernel=kernel)
 
     def _statistic(self, shared: Tree, index: Array, item: Tree, fit: Fit) -> Tree:
         assert self.job.statistic is not None
         data = self.drawing(shared, index, item).data
-        values = call_users(self.job.statistic, "statistic", self.pipeline.shaped(fit), data)
+        values = call_users(self.job.statistic, "statistic", shaped(self.estimator, fit), data)
         # A failed replication must not leave a number that looks like a result.
         return jax.tree.map(
             lambda leaf: void_unless(fit.converged, leaf) if leaf.dtype.kind in "fc" else leaf,
@@ -65,10 +68,10 @@ class TracedJob:
     @property
     def footprint(self) -> int:
         """Roughly the bytes of one replication's largest array, and of its item."""
-        program = self.pipeline.plan.program
+        program = self.estimator.program
         rows = min(program.block_rows or program.rows, program.rows)
         widest = _widest(program.parts["moments"].graph) * (rows if program.per_row else 1)
-        in_a_pass = max(widest, rows * len(program.names)) * (1 + self.pipeline.plan.size)
+        in_a_pass = max(widest, rows * len(program.names)) * (1 + self.estimator.size)
         if program.resampling or program.noise:
             in_a_pass = max(in_a_pass, BATCH_NUMBERS)
         recordings = filter(None, (self.setup, self.statistic))

@@ -16,10 +16,11 @@ from gmmjax.base.errors import InputError, require_choice, require_level, unknow
 from gmmjax.base.memory import require_memory
 from gmmjax.base.status import Status, first_status
 from gmmjax.base.support import DERIVATIVES, Support
+from gmmjax.calls.fitting import blank_fit
 from gmmjax.calls.options import Model, require_support
-from gmmjax.calls.pipeline import Pipeline
-from gmmjax.calls.preparation import prepared_for
+from gmmjax.calls.preparation import estimator_for
 from gmmjax.covariance.cosine import EWC
+from gmmjax.estimators.estimator import Estimator
 from gmmjax.estimators.search import search
 from gmmjax.inference.distributions import chi2_tail, f_tail, hotelling
 from gmmjax.inference.weak import TESTS, degrees_of_freedom, robust_test
@@ -48,13 +49,13 @@ class _Grid(Source):
     axes: tuple[int, ...]
 
     def opened(self, model: Model, shared: Tree) -> Drawing:
-        prepared = prepared_for(model, self.signature)
+        estimator = estimator_for(model, self.signature)
 
         def drawing(shared: Tree, index: Array, item: Tree) -> Replicate:
             sample, theta, grid = shared
             places = jnp.unravel_index(index, tuple(map(len, grid)))
             point = jnp.array([values[place] for values, place in zip(grid, places, strict=True)])
-            return Replicate(prepared, sample, theta.at[np.array(self.axes)].set(point))
+            return Replicate(estimator, sample, theta.at[np.array(self.axes)].set(point))
 
         return drawing
 
@@ -64,22 +65,22 @@ class _Testing(Fitting):
     test: str
     axes: tuple[int, ...]
 
-    def __call__(self, pipeline: Pipeline, passes: Passes) -> tuple[Arrays, None]:
-        plan, theta = pipeline.plan, passes.theta
+    def __call__(self, estimator: Estimator, passes: Passes) -> tuple[Arrays, None]:
+        theta = passes.theta
         status, bandwidth = first_status(), None
-        if others := tuple(i for i in plan.free if i not in self.axes):
-            profile = replace(plan, free=others, method="cue")
+        if others := tuple(i for i in estimator.free if i not in self.axes):
+            profile = replace(estimator, free=others, method="cue")
             found = search(profile, passes.under(profile.formula))
             theta, status, bandwidth = profile.embed(found.x, theta), found.status, found.bandwidth
-        tested = tuple(map(plan.free.index, self.axes))
+        tested = tuple(map(estimator.free.index, self.axes))
         outcome, mean = robust_test(
             self.test,
             passes,
-            plan.cov,
-            plan.select(theta),
+            estimator.cov,
+            estimator.select(theta),
             tested,
             bandwidth,
-            plan.bounds is not None,
+            estimator.bounds is not None,
         )
         status = first_status(
             (status != Status.CONVERGED, status),
@@ -88,8 +89,8 @@ class _Testing(Fitting):
         )
         return void_unless(status == Status.CONVERGED, outcome._asdict()) | {"status": status}, None
 
-    def blank(self, pipeline: Pipeline) -> Arrays:
-        fit = pipeline.blank()
+    def blank(self, estimator: Estimator) -> Arrays:
+        fit = blank_fit(estimator)
         pvalue = fit.criterion if self.test == "clr" else None
         return {"statistic": fit.criterion, "pvalue": pvalue, "status": fit.status}
 
@@ -137,8 +138,8 @@ def confidence_set(
     )
     require_size("grid points", size, 0)
     call = open_fit(model, data, fit, args, "A confidence set")
-    plan, names = call.plan, fit.names
-    free = [names[i] for i in plan.free]
+    estimator, names = call.estimator, fit.names
+    free = [names[i] for i in estimator.free]
     for name in values.keys() - set(free):
         raise unknown_name("free parameter", name, free)
 
@@ -146,12 +147,12 @@ def confidence_set(
         require_support(model, Support("A grid that leaves parameters out", needs=(DERIVATIVES,)))
     places, axes = tuple(map(names.index, values)), tuple(values.values())
     options: dict[str, object] = {"call": "confidence_set", "test": test, "grid": list(values)}
-    if plan.bounds is not None and len(values) < len(free):
+    if estimator.bounds is not None and len(values) < len(free):
         options["rule"] = "the score of a parameter on its bound is left out"
     inputs = (call.sample.observations, call.sample.args, axes)
     job = Job(
         model,
-        _Grid(call.prepared.signature, places),
+        _Grid(call.estimator.signature, places),
         size,
         (call.settled(), call.theta, axes),
         work=_Testing(test, places),
@@ -161,12 +162,12 @@ def confidence_set(
     record, resumed = run(job, Settings(progress, chunk_size, checkpoint, executor))
 
     concentrated = tuple(name for name in free if name not in values)
-    df = degrees_of_freedom(test, len(plan.program.names), len(values), len(concentrated))
+    df = degrees_of_freedom(test, len(estimator.program.names), len(values), len(concentrated))
     arrays = jax.tree.map(lambda leaf: leaf.reshape(shape), record.arrays)
     pvalues = chi2_tail(arrays["statistic"], df) if arrays["pvalue"] is None else arrays["pvalue"]
     denominator = None
-    if isinstance(plan.cov, EWC):
-        terms = np.asarray(plan.cov.terms_for(int(fit.nobs)))
+    if isinstance(estimator.cov, EWC):
+        terms = np.asarray(estimator.cov.terms_for(int(fit.nobs)))
         arrays["statistic"], denominator = hotelling(arrays["statistic"], df, terms)
         pvalues = f_tail(arrays["statistic"], df, denominator)
     return ConfidenceSet(

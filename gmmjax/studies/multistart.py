@@ -11,10 +11,11 @@ from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.errors import InputError
 from gmmjax.base.status import Status
 from gmmjax.calls.binding import open_call, require_within_bounds
+from gmmjax.calls.fitting import blank_fit, estimate
 from gmmjax.calls.options import Model
-from gmmjax.calls.pipeline import Pipeline
-from gmmjax.calls.preparation import prepared_for, require_identified
+from gmmjax.calls.preparation import estimator_for, require_identified
 from gmmjax.diagnosis.bad_input import explain_data
+from gmmjax.estimators.estimator import Estimator
 from gmmjax.inputs.parameters import as_parameters, flat
 from gmmjax.model.gmm import GMM
 from gmmjax.moments.tracing import Signature
@@ -88,12 +89,12 @@ class _Starts(Source):
     signature: Signature
 
     def opened(self, model: Model, shared: Tree) -> Drawing:
-        prepared = prepared_for(model, self.signature)
+        estimator = estimator_for(model, self.signature)
 
         def drawing(shared: Tree, index: Array, start: Tree) -> Replicate:
             sample, leaves = shared
             return Replicate(
-                prepared, sample, start, leaves and self.signature.schema.rebuild(leaves)
+                estimator, sample, start, leaves and self.signature.schema.rebuild(leaves)
             )
 
         return drawing
@@ -101,15 +102,15 @@ class _Starts(Source):
 
 @dataclass(frozen=True)
 class _Ranking(Fitting):
-    def __call__(self, pipeline: Pipeline, passes: Passes) -> tuple[Arrays, Fit]:
-        fit, found = pipeline(passes)
-        two_step = pipeline.plan.method == "two-step" and fit.j_test.df > 0
+    def __call__(self, estimator: Estimator, passes: Passes) -> tuple[Arrays, Fit]:
+        fit, found = estimate(estimator, passes)
+        two_step = estimator.method == "two-step" and fit.j_test.df > 0
         return self.kept(fit) | {
             "criterion": found.first_criterion if two_step else found.objective
         }, fit
 
-    def blank(self, pipeline: Pipeline) -> Arrays:
-        return super().blank(pipeline) | {"criterion": pipeline.blank().criterion}
+    def blank(self, estimator: Estimator) -> Arrays:
+        return super().blank(estimator) | {"criterion": blank_fit(estimator).criterion}
 
 
 @full_precision()
@@ -139,13 +140,13 @@ def multistart(
     if isinstance(starts, list) and starts and all(isinstance(start, dict) for start in starts):
         starts = jax.tree.map(lambda *leaves: np.stack(leaves), *map(as_parameters, starts))
     call = open_call(model, data, starts, args, many_starts=True)
-    require_identified(call.prepared)
+    require_identified(call.estimator)
     require_within_bounds(call)
     require_size("starts", *call.theta.shape)
-    leaves = None if statistic is None else call.table.numeric_leaves(call.prepared.leaves)
+    leaves = None if statistic is None else call.table.numeric_leaves(call.estimator.leaves)
     job = Job(
         model,
-        _Starts(call.prepared.signature),
+        _Starts(call.estimator.signature),
         len(call.theta),
         (call.settled(), leaves),
         call.theta,

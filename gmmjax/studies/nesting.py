@@ -8,6 +8,7 @@ import numpy as np
 from gmmjax.base.arrays import Array, Tree, is_traced, working_dtype
 from gmmjax.base.errors import InputError
 from gmmjax.calls.binding import Call, flatten_args
+from gmmjax.calls.fitting import estimate
 from gmmjax.calls.options import Model
 from gmmjax.covariance.structured import Given
 from gmmjax.diagnosis.bad_input import explain_data
@@ -49,7 +50,7 @@ _BRANCH = np.array(0x9E3779B9, np.uint32)
 
 def _call(replicate: Replicate) -> Call:
     assert replicate.table is not None
-    return Call(replicate.prepared, replicate.sample, replicate.theta, replicate.table)
+    return Call(replicate.estimator, replicate.sample, replicate.theta, replicate.table)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,12 +132,12 @@ class _Resampling(_Bootstrapping):
         if self.fixed_weight:
             sample = sample._replace(weight=call.drive("weight", lambda passes: passes.weight))
         seed = fresh_shocks(shared[0], _BRANCH, index)
-        source = Resample(call.prepared.signature, self.sampler)
+        source = Resample(call.estimator.signature, self.sampler)
         return source, (seed, sample, call.theta, self._units(call), offset, None)
 
     def _units(self, call: Call) -> Array | None:
         """This replication's own rows or clusters, numbered from zero."""
-        rows = call.plan.program.rows
+        rows = call.estimator.program.rows
         if self.leaf is None and not isinstance(self.sampler, RaggedSampler):
             return None
         present = call.drive("present", lambda passes: passes.run(_present))[:rows] > 0
@@ -159,7 +160,7 @@ def bootstrapping(job: Job, draws: int, scheme: Scheme | None) -> tuple[Job, str
     assert isinstance(job.source, Simulation)
     call = _call(job.source.opened(job.model, job.shared)(job.shared, np.array(0, np.int32), None))
     options = {**job.options, "draws": int(draws), "scheme key": "parametric"}
-    if isinstance(scheme, Parametric) or isinstance(call.plan.cov, Given):
+    if isinstance(scheme, Parametric) or isinstance(call.estimator.cov, Given):
         parametric = scheme if isinstance(scheme, Parametric) else None
         if parametric and not takes_estimate(parametric.simulate):
             raise InputError(
@@ -175,11 +176,11 @@ def bootstrapping(job: Job, draws: int, scheme: Scheme | None) -> tuple[Job, str
     passes = call.passes()
     if not passes.valid:
         raise InputError(f"In replication 0, from which the scheme is set up: {explain_data(call)}")
-    fit = call.prepared.pipeline(passes)[0]
+    fit = estimate(call.estimator, passes)[0]
     call = call._replace(theta=fit.params) if fit.converged else call
     scheme, found = chosen_resampling(call, scheme)
-    sampler, rows = found.sampler, call.plan.program.rows
-    masked = call.plan.program.drop_missing or call.sample.observations.weights is not None
+    sampler, rows = found.sampler, call.estimator.program.rows
+    masked = call.estimator.program.drop_missing or call.sample.observations.weights is not None
     notes = cautions(call, scheme, sampler, statistic=False)
     fixed_weight = keeps_first_weight(call, sampler)
     if isinstance(sampler, RowSampler) and masked:

@@ -14,7 +14,7 @@ from gmmjax.calls.binding import (
     require_within_bounds,
 )
 from gmmjax.calls.options import Model
-from gmmjax.calls.preparation import prepared_for, require_identified
+from gmmjax.calls.preparation import estimator_for, require_identified
 from gmmjax.model.gmm import GMM
 from gmmjax.moments.tracing import Signature
 from gmmjax.replication.results import Replications, fields_of
@@ -36,14 +36,14 @@ class _Stacked(Source):
     signature: Signature
 
     def opened(self, model: Model, shared: Tree) -> Drawing:
-        prepared = prepared_for(model, self.signature)
+        estimator = estimator_for(model, self.signature)
 
         def drawing(shared: Tree, index: Array, item: Tree) -> Replicate:
             (sample, theta), (observations, leaves) = shared, item
             key = fresh_shocks(sample.key, 0, index)
             data = leaves and self.signature.schema.rebuild(leaves)
             return Replicate(
-                prepared, sample._replace(observations=observations, key=key), theta, data
+                estimator, sample._replace(observations=observations, key=key), theta, data
             )
 
         return drawing
@@ -80,10 +80,10 @@ def fit_many(
             "from a list of dicts with jax.tree.map(lambda *x: np.stack(x), *datasets)."
         )
         raise
-    prepared, table = call.prepared, call.table
-    require_identified(prepared)
+    estimator, table = call.estimator, call.table
+    require_identified(estimator)
     require_within_bounds(call)
-    counts = {table.schema.names[leaf]: table.full_shapes[leaf][0] for leaf in prepared.leaves}
+    counts = {table.schema.names[leaf]: table.full_shapes[leaf][0] for leaf in estimator.leaves}
     if len(set(counts.values())) > 1:
         raise InputError(
             f"Every leaf must hold the same number of data sets, but they hold {counts}."
@@ -92,13 +92,13 @@ def fit_many(
     require_size("datasets", size, len(call.theta))
     stack = (
         call.sample.observations,
-        None if statistic is None else table.numeric_leaves(prepared.leaves),
+        None if statistic is None else table.numeric_leaves(estimator.leaves),
     )
     stack = stack if is_traced(stack) else jax.tree.map(np.asarray, stack)
     shared = (call.sample._replace(observations=None), call.theta)  # type: ignore[arg-type]
     job = Job(
         model,
-        _Stacked(prepared.signature),
+        _Stacked(estimator.signature),
         size,
         shared,
         stack,

@@ -60,10 +60,10 @@ def both_paths(name):
 
     def hoisted(theta, x):
         observations = call.sample.observations._replace(columns={0: x[None]})
-        sample, plan = call.sample._replace(observations=observations), call.plan
-        mean, jacobian = Inline.of(plan.program, plan.formula, sample, theta, 1).kernel.linearize(
-            theta
-        )
+        sample, estimator = call.sample._replace(observations=observations), call.estimator
+        mean, jacobian = Inline.of(
+            estimator.program, estimator.formula, sample, theta, 1
+        ).kernel.linearize(theta)
         return mean[0], jacobian[0]
 
     def plain(theta, x):
@@ -115,9 +115,9 @@ def test_joined_powers_have_second_derivatives_in_theta_and_data(name):
 
 
 def in_the_loop(function):
-    part = call_for(function).prepared.plan.program.parts["moments"]
-    plan = split(part.graph, part.theta, list(part.columns.values()), row_budget=20)
-    return [op.name for op in plan.for_theta]
+    part = call_for(function).estimator.program.parts["moments"]
+    stages = split(part.graph, part.theta, list(part.columns.values()), row_budget=20)
+    return [op.name for op in stages.for_theta]
 
 
 @pytest.mark.parametrize("name", ["operator", "jnp.power", "float_power", "lax.pow, nested"])

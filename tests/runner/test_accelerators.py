@@ -85,10 +85,10 @@ def test_the_default_device_is_honoured():
 def test_running_out_of_memory_halves_the_chunk(error, monkeypatch):
     expected, call, most = numbers(study.run()), machine.Machine._call, [100]
 
-    def cramped(self, plan, *inputs):
-        if plan.chunk > most[0]:
+    def cramped(self, schedule, *inputs):
+        if schedule.chunk > most[0]:
             raise error
-        return call(self, plan, *inputs)
+        return call(self, schedule, *inputs)
 
     monkeypatch.setattr(machine.Machine, "_call", cramped)
     close(numbers(study.run()), expected, 1e-9)
