@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.errors import InputError, require_level, unknown_name
-from gmmjax.calls.binding import Call
+from gmmjax.base.jax_settings import full_precision
+from gmmjax.calls.binding import BoundModel
 from gmmjax.inference.brownian import sup_quantile
 from gmmjax.inference.distributions import critical_value, two_sided_tail
 from gmmjax.inputs.parameters import Layout, flat
@@ -57,14 +57,14 @@ def criterion(
     >>> ax = gj.plot.criterion(model, data, fit, {"gamma": np.linspace(0, 1.2, 50)})
     """
     _require_plane(grid)
-    call, estimate = open_fit(model, data, fit, args, "The plot"), flat(fit.params)
+    bound, estimate = open_fit(model, data, fit, args, "The plot"), flat(fit.params)
     places, values = (
         [_place(name, fit.names) for name in grid],
         [np.asarray(v) for v in grid.values()],
     )
     points = np.tile(estimate, (*map(len, values), 1))
     points[..., places] = np.stack(np.meshgrid(*values, indexing="ij"), axis=-1)
-    mean = _means(call, points.reshape(-1, len(estimate)), places)
+    mean = _means(bound, points.reshape(-1, len(estimate)), places)
     heights = int(fit.nobs) * np.sum(mean @ np.asarray(fit.weight) * mean, axis=1).reshape(
         points.shape[:-1]
     )
@@ -79,11 +79,11 @@ def criterion(
     return figures.with_legend(ax)
 
 
-def _means(call: Call, points: np.ndarray, places: list[int]) -> Array:
+def _means(bound: BoundModel, points: np.ndarray, places: list[int]) -> Array:
     """ḡ at each value of θ. The grid may move a parameter that the model holds fixed."""
-    estimator = replace(call.estimator, free=tuple(sorted({*call.estimator.free, *places})))
+    estimator = replace(bound.estimator, free=tuple(sorted({*bound.estimator.free, *places})))
     with full_precision():
-        return call.passes().under(estimator.formula).means(estimator.select(points.T)).T
+        return bound.backend().under(estimator.formula).means(estimator.select(points.T)).T
 
 
 def moments(fit: Fit, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":

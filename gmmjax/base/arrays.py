@@ -101,6 +101,7 @@ def all_finite(*arrays: Array, lanes: Shape = ()) -> Array:
 
 
 def magnitude(array: Array) -> Array:
+    """`abs`, with a type that mypy can follow for both kinds of array."""
     return array.__abs__()
 
 

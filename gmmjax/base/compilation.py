@@ -9,7 +9,6 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from gmmjax.base.ambient import Ambient
 from gmmjax.base.arrays import (
     Array,
     Tree,
@@ -19,6 +18,7 @@ from gmmjax.base.arrays import (
     under_transformation,
 )
 from gmmjax.base.cache import Cache
+from gmmjax.base.jax_settings import JaxSettings
 from gmmjax.base.memory import core_count
 
 T = TypeVar("T")
@@ -99,18 +99,18 @@ def compile_ahead(
     """Start on a program that will be needed soon, if a core is free to do so."""
     if core_count() < 2 or _full_key(key, inputs, options, device) in _EXECUTABLES:
         return
-    ambient, inputs = Ambient.current(), abstract(inputs)
+    jax_settings, inputs = JaxSettings.current(), abstract(inputs)
 
     def work() -> None:
         # Whoever needs the program meets the same error, and can report it.
-        with contextlib.suppress(Exception), ambient.applied():
+        with contextlib.suppress(Exception), jax_settings.applied():
             executable(key, function, inputs, options, device)
 
     threading.Thread(target=work, name="gmmjax-compile").start()
 
 
 def _full_key(key: Hashable, inputs: Tree, options: Options, device: jax.Device) -> Hashable:
-    return key, shapes_of(inputs), Ambient.current(), device, *options.items()
+    return key, shapes_of(inputs), JaxSettings.current(), device, *options.items()
 
 
 def _compile(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compiled:

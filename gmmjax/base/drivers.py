@@ -98,7 +98,7 @@ def when(condition: Array, update: Callable[[State], State], value: State) -> St
     )[1]
 
 
-def counted(count: int, step: Callable[[Array | int, Array], Array], value: Array) -> Array:
+def for_loop(count: int, step: Callable[[Array | int, Array], Array], value: Array) -> Array:
     """`step(j, value)` for j = 0, ..., count - 1, in code whose compiled size does not grow."""
     if is_traced(value):
         return jax.lax.fori_loop(0, count, step, value)

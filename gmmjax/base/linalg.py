@@ -24,7 +24,7 @@ from gmmjax.base.arrays import (
     where,
     working_dtype,
 )
-from gmmjax.base.drivers import counted
+from gmmjax.base.drivers import for_loop
 
 T = TypeVar("T")
 # Up to this order a loop that is vectorised across lanes beats a LAPACK call for each lane.
@@ -79,9 +79,9 @@ def gram(matrix: Array) -> Array:
     return times(transposed(matrix), matrix)
 
 
-def weighted_by(white: Array, vector: Array) -> Array:
+def weighted_by(whitener: Array, vector: Array) -> Array:
     """M'M·vector."""
-    return times(transposed(white), times(white, vector))
+    return times(transposed(whitener), times(whitener, vector))
 
 
 def _inverse_root(value: Array, floor: float = 0.0) -> Array:
@@ -130,7 +130,7 @@ def _eliminate(rows: Array) -> Array:
         row = row * _inverse_root(_entry(row, j), floor)
         return _swept(rows, j, row, row[: len(rows)])
 
-    return counted(len(rows), step, rows)
+    return for_loop(len(rows), step, rows)
 
 
 def _inverse_factor(matrix: Array) -> Array:
@@ -153,13 +153,13 @@ def whiten(cov: Array) -> tuple[Array, Array]:
     order = len(cov)
     unit, scale = _unit_diagonal(cov)
     if order > _LOOP_ORDER:
-        white = _inverse_factor(unit)
+        whitener = _inverse_factor(unit)
     else:
-        white = _eliminate(_beside_identity(unit))[:, order:]
+        whitener = _eliminate(_beside_identity(unit))[:, order:]
     # 1 / (1 - R²) of each variable on all the others; zero if its pivot was dropped.
-    inflation = squared_norm(white)
+    inflation = squared_norm(whitener)
     regular = (inflation > 0) & (inflation < 1 / negligible())
-    return white * scale, array_module(regular).all(regular, axis=0)
+    return whitener * scale, array_module(regular).all(regular, axis=0)
 
 
 @_traced_once
@@ -205,7 +205,7 @@ def orthonormalize(matrix: Array) -> Basis:
         return _swept(rows, j, row * shrink, products * shrink)
 
     scale = _inverse_root(squared_norm(matrix))
-    rows = counted(width, step, _beside_identity(transposed(matrix)) * scale[:, None])
+    rows = for_loop(width, step, _beside_identity(transposed(matrix)) * scale[:, None])
     return Basis(rows[:, :height], transposed(rows[:, height:]))
 
 

@@ -11,7 +11,7 @@ from gmmjax.inputs.columns import to_codes
 from gmmjax.inputs.matrices import checked_symmetric, labels_of, order_by_name, squared_up
 from gmmjax.inputs.sample import Sample
 from gmmjax.inputs.table import Table
-from gmmjax.moments.program import Program
+from gmmjax.moments.spec import MomentSpec
 from gmmjax.moments.tracing import Signature
 
 
@@ -36,8 +36,8 @@ def equal_clusters(codes: Array) -> int:
 def without_missing(model: Model, table: Table, signature: Signature) -> tuple[Table, int]:
     """The table less its incomplete rows, and how many those were."""
     schema = table.schema
-    program = estimator_for(model, signature._replace(clusters=1)).program
-    read = program.leaves
+    spec = estimator_for(model, signature._replace(clusters=1)).spec
+    read = spec.leaves
     columns = [table.numbers(leaf) for leaf in read]
     if is_traced(columns):
         return table, 0
@@ -49,7 +49,7 @@ def without_missing(model: Model, table: Table, signature: Signature) -> tuple[T
         return table, 0
     if not complete.any():
         raise InputError("No row is left once those with missing values are dropped.")
-    if program.covariates is not None:
+    if spec.covariates is not None:
         raise InputError(
             'missing="drop" cannot be combined with gj.Simulated(aggregate=True) whose simulator '
             "returns covariates: their rows would no longer pair with the data's. Delete the "
@@ -65,7 +65,7 @@ def has_named_targets(table: Table) -> bool:
     return all(labels_of(table.leaf(table.schema.index(n))) for n in ("targets", "covariance"))
 
 
-def with_targets_by_name(sample: Sample, table: Table, program: Program) -> Sample:
+def with_targets_by_name(sample: Sample, table: Table, spec: MomentSpec) -> Sample:
     """Labelled targets and their covariance, in the order of the predictions."""
     columns = dict(sample.observations.columns)
     targets, covariance = map(table.schema.index, ("targets", "covariance"))
@@ -76,7 +76,7 @@ def with_targets_by_name(sample: Sample, table: Table, program: Program) -> Samp
         order = order_by_name(theirs, own, "The rows of the covariance")
         values = values[np.ix_(order, order)]
     if labels := own or theirs:
-        order = order_by_name(labels, program.names, "The targets")
+        order = order_by_name(labels, spec.names, "The targets")
         columns |= {
             targets: columns[targets][np.array(order)],
             covariance: values[np.ix_(order, order)],
@@ -84,14 +84,14 @@ def with_targets_by_name(sample: Sample, table: Table, program: Program) -> Samp
     return sample._replace(observations=sample.observations._replace(columns=columns))
 
 
-def has_the_datas_covariates(program: Program, sample: Sample, table: Table) -> bool:
+def has_the_datas_covariates(spec: MomentSpec, sample: Sample, table: Table) -> bool:
     """False if the simulator's undrawn columns all differ from the data's.
 
     Under a trace they are taken to be the same. Pairing unrelated rows would be valid too.
     """
-    if program.covariates is None:
+    if spec.covariates is None:
         return True
-    part, leaves = program.covariates
+    part, leaves = spec.covariates
     actual = [table.numbers(leaf) for leaf in leaves]
     inputs = Sample(None, sample.args, {"simulator": part.constants}, sample.key)  # type: ignore[arg-type]
     if is_traced((actual, inputs)):

@@ -6,9 +6,9 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, is_traced, on_host, under_transformation, working_dtype
 from gmmjax.base.errors import InputError, listing
+from gmmjax.base.jax_settings import full_precision
 from gmmjax.calls.alignment import (
     equal_clusters,
     has_named_targets,
@@ -33,25 +33,23 @@ from gmmjax.passes.single import Observer, OneSample
 T = TypeVar("T")
 
 
-class Call(NamedTuple):
+class BoundModel(NamedTuple):
     estimator: Estimator
     sample: Sample
     theta: Array
     table: Table
 
-    def passes(self, observer: Observer | None = None) -> OneSample:
+    def backend(self, observer: Observer | None = None) -> OneSample:
         """For a call that is not traced."""
         estimator = self.estimator
         with full_precision():
-            return OneSample(
-                estimator.program, estimator.formula, self.sample, self.theta, observer
-            )
+            return OneSample(estimator.spec, estimator.formula, self.sample, self.theta, observer)
 
     def settled(self) -> Sample:
         """The sample with its weight function's value, for fits that all have its rows."""
-        if "weight" not in self.estimator.program.parts or is_traced(self.sample):
+        if "weight" not in self.estimator.spec.parts or is_traced(self.sample):
             return self.sample
-        return self.sample._replace(weight=self.passes().weight)
+        return self.sample._replace(weight=self.backend().weight)
 
     def drive(
         self,
@@ -60,26 +58,24 @@ class Call(NamedTuple):
         *more: Tree,
         observer: Observer | None = None,
     ) -> T:
-        """``algebra(passes, *more)``: stepped, or fused if the call is under a transformation.
+        """``algebra(backend, *more)``: stepped, or fused if the call is under a transformation.
 
         Among the calls on one model, `key` must determine the algebra.
         """
-        estimator, program = self.estimator, self.estimator.program
+        estimator, spec = self.estimator, self.estimator.spec
 
         def fused(sample: Sample, theta: Array, *more: Tree) -> T:
-            return algebra(
-                Inline.of(program, estimator.formula, sample, theta, program.rows), *more
-            )
+            return algebra(Inline.of(spec, estimator.formula, sample, theta, spec.rows), *more)
 
         with full_precision():
             if under_transformation((self.sample, self.theta, more)):
                 return self.estimator.cache.get(key, lambda: jax.jit(fused))(
                     self.sample, self.theta, *more
                 )
-            return algebra(self.passes(observer), *on_host(more))
+            return algebra(self.backend(observer), *on_host(more))
 
 
-def open_call(
+def bind_model(
     model: Model,
     data: Tree,
     start: Tree,
@@ -87,15 +83,15 @@ def open_call(
     *,
     many_data: bool = False,
     many_starts: bool = False,
-) -> Call:
+) -> BoundModel:
     require_model(model)
-    for side, bound in zip(("lower", "upper"), model.bounds or (), strict=False):
-        require_unambiguous(bound, start, f"The {side} bound")
+    for side, limit in zip(("lower", "upper"), model.bounds or (), strict=False):
+        require_unambiguous(limit, start, f"The {side} bound")
     layout, theta = flatten_start(start, stacked=many_starts)
     arg_leaves, args_structure = flatten_args(args)
     types = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in arg_leaves)
 
-    def opened(table: Table, deleted: int = 0, paired: bool = True) -> Call:
+    def opened(table: Table, deleted: int = 0, paired: bool = True) -> BoundModel:
         labels, coded = _labels(table, [table.schema.index(key) for key in label_keys(model)])
         clusters = equal_clusters(labels[0]) if labels and is_aggregate(model.moments) else None
         signature = Signature(
@@ -113,11 +109,11 @@ def open_call(
         if not (isinstance(model.moments, MinimumDistance) and has_named_targets(table)):
             table.require_aligned(estimator.leaves)
         weights = None if estimator.weights_leaf is None else table.numbers(estimator.weights_leaf)
-        columns = {leaf: table.numbers(leaf) for leaf in estimator.program.leaves}
+        columns = {leaf: table.numbers(leaf) for leaf in estimator.spec.leaves}
         sample = estimator.constants._replace(
             observations=Observations(columns, weights, labels), args=arg_leaves
         )
-        return Call(
+        return BoundModel(
             estimator, sample if weight is None else sample._replace(weight=weight), theta, table
         )
 
@@ -127,14 +123,14 @@ def open_call(
         if is_aggregate(model.moments) and model.missing == "drop" and not many_data:
             whole = Signature(table.schema, layout, args_structure, types, True, working_dtype())
             table, deleted = without_missing(model, table, whole)
-        call = opened(table, deleted)
+        bound = opened(table, deleted)
     if isinstance(model.moments, MinimumDistance) and not many_data:
-        return call._replace(
-            sample=with_targets_by_name(call.sample, table, call.estimator.program)
+        return bound._replace(
+            sample=with_targets_by_name(bound.sample, table, bound.estimator.spec)
         )
-    if not has_the_datas_covariates(call.estimator.program, call.sample, table):
+    if not has_the_datas_covariates(bound.estimator.spec, bound.sample, table):
         return opened(table, deleted, paired=False)
-    return call
+    return bound
 
 
 def flatten_args(
@@ -173,15 +169,15 @@ def _labels(table: Table, leaves: list[int]) -> tuple[tuple[Array, ...], bool]:
     return tuple(c if is_traced(c) else np.where(c < 0, np.nan, c) for c in labels), False
 
 
-def require_within_bounds(call: Call) -> None:
-    estimator = call.estimator
-    if estimator.bounds is None or is_traced(call.theta):
+def require_within_bounds(bound: BoundModel) -> None:
+    estimator = bound.estimator
+    if estimator.bounds is None or is_traced(bound.theta):
         return
     outside = np.atleast_2d(
-        (call.theta < estimator.bounds[0]) | (call.theta > estimator.bounds[1])
+        (bound.theta < estimator.bounds[0]) | (bound.theta > estimator.bounds[1])
     ).any(axis=0)
     if outside.any():
-        names = np.array(call.estimator.layout.names)[outside].tolist()
+        names = np.array(bound.estimator.layout.names)[outside].tolist()
         raise InputError(
             f"The start of {listing(names)} lies outside the bounds. Start within them."
         )

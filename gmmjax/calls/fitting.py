@@ -13,22 +13,22 @@ from gmmjax.covariance.independent import Cluster
 from gmmjax.estimators.estimator import Estimate, Estimator
 from gmmjax.estimators.search import search
 from gmmjax.inference.variance import infer
-from gmmjax.passes.protocol import Passes
+from gmmjax.passes.protocol import Backend
 from gmmjax.results.fit import LIKE_PARAMETERS, Fit
 from gmmjax.results.hypothesis import j_test
 
 
-def estimate(estimator: Estimator, passes: Passes) -> tuple[Fit, Estimate]:
+def estimate(estimator: Estimator, backend: Backend) -> tuple[Fit, Estimate]:
     """The fit has flat parameters, and any lanes last."""
     about = estimator.conventions
-    found = search(estimator, passes)
-    inferred = infer(estimator, passes, found, about.vcov, about.small_sample)
+    found = search(estimator, backend)
+    inferred = infer(estimator, backend, found, about.vcov, about.small_sample)
     variances = diagonal(inferred.vcov)
-    sound = all_finite(inferred.vcov, lanes=passes.lanes) & (variances >= 0).all(axis=0)
+    sound = all_finite(inferred.vcov, lanes=backend.lanes) & (variances >= 0).all(axis=0)
     status = first_status(
         (found.status != Status.CONVERGED, found.status), (~sound, Status.SINGULAR_COVARIANCE)
     )
-    x = estimator.embed(found.x, passes.theta)
+    x = estimator.embed(found.x, backend.theta)
     params, errors, vcov, criterion, j_statistic, sensitivity = void_unless(
         status == Status.CONVERGED,
         (
@@ -43,7 +43,7 @@ def estimate(estimator: Estimator, passes: Passes) -> tuple[Fit, Estimate]:
     fit = Fit(
         params=params,
         std_errors=errors,
-        first_step=void_unless(found.stages > 0, estimator.embed(found.first, passes.theta)),
+        first_step=void_unless(found.stages > 0, estimator.embed(found.first, backend.theta)),
         last_iterate=x,
         on_bound=estimator.widen(estimator.on_bound(found.x)),
         vcov=vcov,
@@ -54,7 +54,7 @@ def estimate(estimator: Estimator, passes: Passes) -> tuple[Fit, Estimate]:
         weight=inferred.weight,
         moment_cov=found.moment_cov,
         sensitivity=sensitivity,
-        nobs=_whole(passes.nobs),
+        nobs=_whole(backend.nobs),
         status=status,
         steps=found.steps,
         bandwidth=found.bandwidth if isinstance(estimator.cov, HAC) else None,

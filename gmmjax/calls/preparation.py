@@ -24,8 +24,8 @@ from gmmjax.inputs.matrices import InverseSecondMoments, checked_symmetric, labe
 from gmmjax.inputs.parameters import Layout, positions
 from gmmjax.inputs.sample import Sample
 from gmmjax.moments.forms import MinimumDistance, Simulated
-from gmmjax.moments.program import Program
 from gmmjax.moments.reading import trace_moments
+from gmmjax.moments.spec import MomentSpec
 from gmmjax.moments.tracing import Signature, Traced, trace, trace_with_extra
 from gmmjax.solvers.problem import tolerance
 
@@ -37,40 +37,40 @@ def label_keys(model: Model) -> tuple[Hashable, ...]:
 def estimator_for(model: Model, signature: Signature) -> Estimator:
     """The moments as they were first traced, and the user's other functions as they are now."""
     # A model that closes over a traced value is good for that trace only.
-    program: Program = model._cache.get(
-        ("moments", signature), lambda: _program(model, signature), _is_concrete
+    spec: MomentSpec = model._cache.get(
+        ("moments", signature), lambda: _spec(model, signature), _is_concrete
     )
-    if weight := _weight_function(model, program):
-        program = _with_weight_function(weight, program, signature)
+    if weight := _weight_function(model, spec):
+        spec = _with_weight_function(weight, spec, signature)
     cov = Given() if isinstance(model.moments, MinimumDistance) else covariance_of(model.cov)
     if isinstance(cov, Custom):
         masked = model.obs_weights is not None
-        cov = Custom.read(cov.estimator, program.rows, len(program.names), masked)
-    now = (program.parts["weight"].key if weight else None, getattr(cov, "computes", None))
+        cov = Custom.read(cov.estimator, spec.rows, len(spec.names), masked)
+    now = (spec.parts["weight"].key if weight else None, getattr(cov, "computes", None))
     estimator: Estimator = model._cache.get(
         (signature, now),
-        lambda: _prepare(model, signature, program, cov),
+        lambda: _prepare(model, signature, spec, cov),
         lambda made: not is_traced(made.constants),
     )
     if not weight:
         return estimator
-    closed_over = {name: part.constants for name, part in program.parts.items()}
+    closed_over = {name: part.constants for name, part in spec.parts.items()}
     return replace(estimator, constants=estimator.constants._replace(closed_over=closed_over))
 
 
-def _is_concrete(program: Program) -> bool:
-    return not is_traced([part.constants for part in program.parts.values()])
+def _is_concrete(spec: MomentSpec) -> bool:
+    return not is_traced([part.constants for part in spec.parts.values()])
 
 
-def _program(model: Model, signature: Signature) -> Program:
-    program = trace_moments(model.moments, signature, clustered=bool(label_keys(model)))
-    noise, independent = program.noise, Cov.INDEPENDENT in covariance_of(model.cov)._support.offers
+def _spec(model: Model, signature: Signature) -> MomentSpec:
+    spec = trace_moments(model.moments, signature, clustered=bool(label_keys(model)))
+    noise, independent = spec.noise, Cov.INDEPENDENT in covariance_of(model.cov)._support.offers
     if noise is not None and independent and model.obs_weights is None:
         noise = noise._replace(by_factor=True)
     return replace(
-        program,
+        spec,
         # Aggregate moments have their incomplete rows deleted before they get here.
-        drop_missing=model.missing == "drop" and program.resampling is None,
+        drop_missing=model.missing == "drop" and spec.resampling is None,
         coded_labels=signature.coded_labels,
         noise=noise,
     )
@@ -84,43 +84,43 @@ def _weight_kind(model: Model) -> str:
     return "function" if callable(model.weight) else "matrix"
 
 
-def _weight_function(model: Model, program: Program) -> Callable[..., Array] | None:
+def _weight_function(model: Model, spec: MomentSpec) -> Callable[..., Array] | None:
     if isinstance(model.weight, InverseSecondMoments):
-        return model.weight.aligned(program.names)
+        return model.weight.aligned(spec.names)
     of_targets = {"diagonal": _inverse_variances, "efficient": _inverse_covariance}
     return model.weight if callable(model.weight) else of_targets.get(_weight_kind(model))
 
 
-def _weight_matrix(given: Tree, program: Program) -> Array:
-    _require_weight_shape(given.shape, program)
+def _weight_matrix(given: Tree, spec: MomentSpec) -> Array:
+    _require_weight_shape(given.shape, spec)
     if not (labels := labels_of(given)):
         return given
-    order = order_by_name(labels, program.names, "The rows of weight")
+    order = order_by_name(labels, spec.names, "The rows of weight")
     return checked_symmetric(given, "weight", definite=False)[np.ix_(order, order)]
 
 
-def _prepare(model: Model, signature: Signature, program: Program, cov: Covariance) -> Estimator:
+def _prepare(model: Model, signature: Signature, spec: MomentSpec, cov: Covariance) -> Estimator:
     layout, schema = signature.layout, signature.schema
     held = positions(model.fixed, layout.names, "parameter")
     free = tuple(i for i in range(layout.size) if i not in held)
     if not free:
         raise InputError("Every parameter is fixed. Free one, or test this value with gj.s_test.")
     kind = _weight_kind(model)
-    matrix = _weight_matrix(model.weight, program) if kind == "matrix" else None
+    matrix = _weight_matrix(model.weight, spec) if kind == "matrix" else None
     weights_leaf = None if model.obs_weights is None else schema.index(model.obs_weights)
     label_leaves = tuple(map(schema.index, label_keys(model)))
     require_columns(
-        [*label_leaves, *([] if weights_leaf is None else [weights_leaf])], program, signature
+        [*label_leaves, *([] if weights_leaf is None else [weights_leaf])], spec, signature
     )
     solver = checked_solver(model.solver)
-    _check_covariance(cov, program)
-    if model.small_sample and program.rows <= len(free):
+    _check_covariance(cov, spec)
+    if model.small_sample and spec.rows <= len(free):
         raise InputError(
-            f"small_sample needs more rows than the {len(free)} parameters; got {program.rows}."
+            f"small_sample needs more rows than the {len(free)} parameters; got {spec.rows}."
         )
-    for caution in program.cautions:
+    for caution in spec.cautions:
         warn(caution)
-    if signature.dtype == np.float64 and any(uses_float32(p.graph) for p in program.parts.values()):
+    if signature.dtype == np.float64 and any(uses_float32(p.graph) for p in spec.parts.values()):
         warn(
             "The moments use float32 values, which carry only 7 digits. An array made before "
             "gmmjax was imported is float32: import gmmjax first, or make it with NumPy."
@@ -128,10 +128,10 @@ def _prepare(model: Model, signature: Signature, program: Program, cov: Covarian
 
     conventions = Conventions(
         names=layout.names,
-        moment_names=program.names,
+        moment_names=spec.names,
         method=model.method,
         weight=kind,
-        cov=_describe(cov, program),
+        cov=_describe(cov, spec),
         vcov=model.vcov,
         solver=solver.describe(),
         tol=float(tolerance(solver)),
@@ -139,28 +139,26 @@ def _prepare(model: Model, signature: Signature, program: Program, cov: Covarian
         fixed=tuple(layout.names[i] for i in held),
         small_sample=bool(model.small_sample),
         obs_weights=None if weights_leaf is None else schema.names[weights_leaf],
-        rows=None
-        if isinstance(model.moments, MinimumDistance)
-        else program.rows + signature.deleted,
-        simulated_rows=program.simulated_rows,
-        noise=_noise(program),
+        rows=None if isinstance(model.moments, MinimumDistance) else spec.rows + signature.deleted,
+        simulated_rows=spec.simulated_rows,
+        noise=_noise(spec),
         cosine=isinstance(cov, EWC),
         sample=model._annotations().facts,
-        notes=(*program.cautions, *model._annotations().notes),
+        notes=(*spec.cautions, *model._annotations().notes),
     )
     seed = model.moments.seed if isinstance(model.moments, Simulated) else 0
     constants = Sample(
         observations=None,  # type: ignore[arg-type]
         args=(),
-        closed_over={name: part.constants for name, part in program.parts.items()},
+        closed_over={name: part.constants for name, part in spec.parts.items()},
         weight=matrix,
         omega=cov.root() if isinstance(cov, KnownOmega) else None,
         key=raw_key(seed),
-        order=None if program.resampling is None else np.arange(program.rows, dtype=np.int32),
+        order=None if spec.resampling is None else np.arange(spec.rows, dtype=np.int32),
     )
     return Estimator(
         signature=signature,
-        program=program,
+        spec=spec,
         cov=cov,
         method=model.method,
         weight=kind,
@@ -174,19 +172,19 @@ def _prepare(model: Model, signature: Signature, program: Program, cov: Covarian
     )
 
 
-def _noise(program: Program) -> str:
-    if program.covariates is not None:
+def _noise(spec: MomentSpec) -> str:
+    if spec.covariates is not None:
         return "paired"
-    return "measured" if program.noise and not program.noise.by_factor else "factor"
+    return "measured" if spec.noise and not spec.noise.by_factor else "factor"
 
 
-def _describe(cov: Covariance, program: Program) -> str:
-    if program.resampling is None:
+def _describe(cov: Covariance, spec: MomentSpec) -> str:
+    if spec.resampling is None:
         return cov.describe()
     units = {HAC: "circular blocks as long as the bandwidth", Cluster: "clusters"}.get(
         type(cov), "rows"
     )
-    return f"{cov.describe()}, from {program.resampling.draws:,} resamples of {units}"
+    return f"{cov.describe()}, from {spec.resampling.draws:,} resamples of {units}"
 
 
 def raw_key(seed: int) -> np.ndarray:
@@ -195,7 +193,7 @@ def raw_key(seed: int) -> np.ndarray:
 
 
 def require_identified(estimator: Estimator) -> None:
-    moments, parameters = len(estimator.program.names), len(estimator.free)
+    moments, parameters = len(estimator.spec.names), len(estimator.free)
     if moments < parameters:
         raise InputError(
             f"The model has {parameters} parameters but only {moments} "
@@ -204,25 +202,25 @@ def require_identified(estimator: Estimator) -> None:
         )
 
 
-def require_columns(leaves: list[int], program: Program, signature: Signature) -> None:
+def require_columns(leaves: list[int], spec: MomentSpec, signature: Signature) -> None:
     """Weights and labels need one value for each row of the moments."""
     schema = signature.schema
     if leaves:
-        schema.count_rows([*program.row_leaves, *leaves])
+        schema.count_rows([*spec.row_leaves, *leaves])
     for leaf in leaves:
-        if schema.shapes[leaf] != (program.rows,):
+        if schema.shapes[leaf] != (spec.rows,):
             raise InputError(
-                f"{schema.names[leaf]!r} must hold one value for each of the {program.rows} rows "
+                f"{schema.names[leaf]!r} must hold one value for each of the {spec.rows} rows "
                 f"of the moments; its shape is {schema.shapes[leaf]}. A Vectorized function must "
                 "then return every row: make its lags with gj.add_lags instead."
             )
 
 
 def _with_weight_function(
-    function: Callable[..., Array], program: Program, signature: Signature
-) -> Program:
+    function: Callable[..., Array], spec: MomentSpec, signature: Signature
+) -> MomentSpec:
     schema, what = signature.schema, "The weight function"
-    given = schema.count_rows(program.row_leaves) if program.row_leaves else None
+    given = schema.count_rows(spec.row_leaves) if spec.row_leaves else None
 
     def weight_for(rows: int) -> Traced:
         shapes = tuple((rows, *s[1:]) if s[:1] == (given,) else s for s in schema.shapes)
@@ -235,10 +233,10 @@ def _with_weight_function(
         )
 
     part = weight_for(given or 0)
-    _require_weight_shape(part.pieces[0][1] if len(part.pieces) == 1 else (), program)
-    if program.row_leaves:
-        schema.count_rows([*program.row_leaves, *part.columns])
-    return replace(program, parts=program.parts | {"weight": part}, weight_for=weight_for)
+    _require_weight_shape(part.pieces[0][1] if len(part.pieces) == 1 else (), spec)
+    if spec.row_leaves:
+        schema.count_rows([*spec.row_leaves, *part.columns])
+    return replace(spec, parts=spec.parts | {"weight": part}, weight_for=weight_for)
 
 
 def _inverse_covariance(data: Tree) -> Array:
@@ -249,29 +247,29 @@ def _inverse_variances(data: Tree) -> Array:
     return jnp.diag(1 / jnp.diag(data["covariance"]))
 
 
-def _require_weight_shape(shape: tuple[int, ...], program: Program) -> None:
-    size = len(program.names)
+def _require_weight_shape(shape: tuple[int, ...], spec: MomentSpec) -> None:
+    size = len(spec.names)
     if shape != (size, size):
         raise InputError(
             f"weight must have shape ({size}, {size}), a row and a column for each moment "
-            f'({listing(program.names)}); got {shape}. It may also be "identity" or "2sls".'
+            f'({listing(spec.names)}); got {shape}. It may also be "identity" or "2sls".'
         )
 
 
-def _check_covariance(cov: Covariance, program: Program) -> None:
+def _check_covariance(cov: Covariance, spec: MomentSpec) -> None:
     if isinstance(cov, HAC):
-        cov.require_rows(program.rows)
+        cov.require_rows(spec.rows)
     if isinstance(cov, EWC):
-        cov.require_size(program.rows, len(program.names))
+        cov.require_size(spec.rows, len(spec.names))
     if not isinstance(cov, KnownOmega):
         return
-    if len(program.parts["moments"].names("u")) > 1:
+    if len(spec.parts["moments"].names("u")) > 1:
         raise InputError(
             "KnownOmega is for one residual. For several, use gj.Homoskedastic() or gj.Robust()."
         )
-    if len(cov.omega) != program.rows:
+    if len(cov.omega) != spec.rows:
         raise InputError(
-            f"omega has {len(cov.omega)} rows and the data have {program.rows}. They must match."
+            f"omega has {len(cov.omega)} rows and the data have {spec.rows}. They must match."
         )
 
 

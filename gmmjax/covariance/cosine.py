@@ -69,12 +69,12 @@ class EWC(Covariance):
 
     def bandwidth_at(self, at: At) -> Array | float:
         # B stands in for a bandwidth.
-        return self.terms_for(jax.lax.stop_gradient(at.kernel.nobs))
+        return self.terms_for(jax.lax.stop_gradient(at.moments.nobs))
 
     def long_run(self, at: At) -> Array:
         rows, present = at.series(center=True)
-        if (draw := at.kernel.dependence.draw) is not None and not draw.resampled:
-            rows = rows * at.kernel.block.counts
+        if (draw := at.moments.dependence.draw) is not None and not draw.resampled:
+            rows = rows * at.moments.block.counts
         # Time runs from the first row that counts to the last. Rows left out between are gaps.
         first, after = jnp.argmax(present), len(present) - jnp.argmax(present[::-1])
         angles = jnp.pi * (jnp.arange(len(present)) - first + 0.5) / (after - first)
@@ -85,7 +85,7 @@ class EWC(Covariance):
 
         batch = min(math.ceil(_BATCH_NUMBERS / len(present)), most)
         sums = jax.lax.map(projection, jnp.arange(1.0, most + 1), batch_size=batch)
-        return 2 * sums.T @ sums / (at.kernel.nobs * terms)
+        return 2 * sums.T @ sums / (at.moments.nobs * terms)
 
     def describe(self) -> str:
         terms = "0.4 n^(2/3)" if self.terms is None else self.terms

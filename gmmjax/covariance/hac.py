@@ -109,10 +109,10 @@ class HAC(Covariance):
             return at.bandwidth
         if at.reweighted:
             return jnp.nan
-        if (sampling := at.kernel.formula.sampling) and sampling.resampling:
-            return self._chosen(_standardised_data(at), at.kernel.present, at.kernel.nobs)
+        if (sampling := at.moments.formula.sampling) and sampling.resampling:
+            return self._chosen(_standardised_data(at), at.moments.present, at.moments.nobs)
         rows, present, _ = self._innovations(at)
-        return self._chosen(rows[: at.kernel.size], present, at.kernel.nobs)
+        return self._chosen(rows[: at.moments.size], present, at.moments.nobs)
 
     def _chosen(self, rows: Array, present: Array, nobs: Array) -> Array:
         if self.bandwidth == "newey-west":
@@ -120,28 +120,28 @@ class HAC(Covariance):
         return andrews(WINDOWS[self.kernel], rows, present)
 
     def long_run(self, at: At) -> Array:
-        draw = at.kernel.dependence.draw
+        draw = at.moments.dependence.draw
         if at.reweighted:
             # Multipliers make the rows independent.
             return Robust(center=self.center).long_run(at)
         rows, _, recolour = self._innovations(at)
         plain = draw is None or draw.resampled
-        counts = None if plain else at.kernel.block.counts[int(self.prewhite) :]
+        counts = None if plain else at.moments.block.counts[int(self.prewhite) :]
         smoothed = self._smooth(scaled(rows, counts), self.bandwidth_at(at))
         if counts is not None:
             # A row's count enters its own square once, and its products with other rows once.
             smoothed = counts * (smoothed + (1 - counts) * rows)
-        matrix = symmetric_inner(rows, smoothed) / at.kernel.nobs
+        matrix = symmetric_inner(rows, smoothed) / at.moments.nobs
         return matrix if recolour is None else sandwich(recolour, matrix)
 
     def resampler(self, at: At) -> Drawing:
-        rows = at.kernel.block.rows
+        rows = at.moments.block.rows
         length = jnp.clip(jnp.round(self.bandwidth_at(at)), 1, rows - 1).astype(jnp.int32)
         return partial(circular_blocks, rows=rows, length=length)
 
     def _innovations(self, at: At) -> tuple[Array, Array, Array | None]:
         """The series that the kernel smooths, where it is observed, and (I - A)⁻¹."""
-        kernel = at.kernel
+        moments = at.moments
         rows, present = at.series(self.center)
         if not self.prewhite:
             return rows, present, None
@@ -149,10 +149,10 @@ class HAC(Covariance):
         inside = (jnp.cumsum(present) > 0) & (jnp.cumsum(present[::-1])[::-1] > 0)
         paired = (inside[1:] & inside[:-1]).astype(rows.dtype)
         now, before = rows[:, 1:] * paired, rows[:, :-1] * paired
-        basis = orthonormalize(before[: kernel.size].T)
-        slopes = inner(now[: kernel.size], basis.vectors) @ basis.transform.T
+        basis = orthonormalize(before[: moments.size].T)
+        slopes = inner(now[: moments.size], basis.vectors) @ basis.transform.T
         # Derivatives stacked below the moments go through the moments' own filter.
-        slopes = jnp.kron(jnp.eye(len(rows) // kernel.size), slopes)
+        slopes = jnp.kron(jnp.eye(len(rows) // moments.size), slopes)
         identity = jnp.eye(len(rows))
         return now - slopes @ before, paired, jnp.linalg.solve(identity - slopes, identity)
 
@@ -193,7 +193,7 @@ class HAC(Covariance):
 
 def _standardised_data(at: At) -> jax.Array:
     """Aggregate moments have no contributions, so their bandwidth is that of the data."""
-    source = at.kernel.dependence.source
+    source = at.moments.dependence.source
     assert source is not None
     columns = (jnp.reshape(c, (len(c), -1)) for c in source.observations.columns.values())
     series = jnp.hstack(list(columns))[jnp.asarray(source.order)]

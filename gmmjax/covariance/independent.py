@@ -17,7 +17,7 @@ from gmmjax.covariance.protocol import ANY_DRAWS, USUAL, At, Covariance, centrin
 from gmmjax.covariance.replayed import Drawing
 from gmmjax.sums.blocks import Block, scaled
 from gmmjax.sums.reductions import symmetric_inner
-from gmmjax.sums.sample_moments import Kernel
+from gmmjax.sums.sample_moments import SampleMoments
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,13 +46,13 @@ class Robust(Covariance):
             rows = at.rows(block, self.center)
             return symmetric_inner(scaled(rows, block.counts), rows)
 
-        return jnp.asarray(at.kernel.total(gram) / at.kernel.nobs)
+        return jnp.asarray(at.moments.total(gram) / at.moments.nobs)
 
     def describe(self) -> str:
         return f"heteroskedasticity-robust, {centring(self.center)}"
 
     def resampler(self, at: At) -> Drawing:
-        rows = at.kernel.block.rows
+        rows = at.moments.block.rows
         return partial(uniform_integers, count=rows, bound=rows)
 
     @property
@@ -95,12 +95,12 @@ class Cluster(Covariance):
         return self.groups if isinstance(self.groups, tuple) else (self.groups,)
 
     def long_run(self, at: At) -> Array:
-        kernel, block = at.kernel, at.kernel.block
+        moments, block = at.moments, at.moments.block
         rows = at.rows(block, self.center)
         terms = [
-            sign * cluster_gram(kernel, rows, codes, _drawn_whole(kernel, way))
+            sign * cluster_gram(moments, rows, codes, _drawn_whole(moments, way))
             for way, (sign, codes) in enumerate(
-                zip((1, 1, -1), kernel.dependence.labels, strict=False)
+                zip((1, 1, -1), moments.dependence.labels, strict=False)
             )
         ]
         return sum(terms[1:], terms[0])
@@ -109,9 +109,9 @@ class Cluster(Covariance):
         return f"clustered by {' and '.join(map(str, self.keys))}, {centring(self.center)}"
 
     def resampler(self, at: At) -> Drawing:
-        sampling = at.kernel.formula.sampling
+        sampling = at.moments.formula.sampling
         assert sampling and sampling.resampling and sampling.resampling.clusters
-        members = members_of(at.kernel.dependence.labels[0], sampling.resampling.clusters)
+        members = members_of(at.moments.dependence.labels[0], sampling.resampling.clusters)
         return partial(whole_clusters, members=members)
 
     @property
@@ -125,26 +125,28 @@ class Cluster(Covariance):
         return Support("gj.Cluster(center=False)", Cov, one_way)
 
 
-def _drawn_whole(kernel: Kernel, way: int) -> bool:
-    draw = kernel.dependence.draw
+def _drawn_whole(moments: SampleMoments, way: int) -> bool:
+    draw = moments.dependence.draw
     return draw is not None and any(draw.whole_clusters[way : way + 1])
 
 
-def _copies(kernel: Kernel, codes: Array, drawn_whole: bool) -> Array:
+def _copies(moments: SampleMoments, codes: Array, drawn_whole: bool) -> Array:
     """How many clusters each code stands for: a cluster drawn twice is two."""
-    drawn = jax.ops.segment_sum(kernel.block.counts, codes, len(codes))
+    drawn = jax.ops.segment_sum(moments.block.counts, codes, len(codes))
     if not drawn_whole:
         return (drawn > 0).astype(float)
-    return safe_divide(drawn, jax.ops.segment_sum(kernel.present, codes, len(codes)))
+    return safe_divide(drawn, jax.ops.segment_sum(moments.present, codes, len(codes)))
 
 
-def cluster_gram(kernel: Kernel, rows: Array, codes: Array, drawn_whole: bool) -> Array:
-    sums = jax.ops.segment_sum(scaled(rows, kernel.block.counts).T, codes, len(codes)).T
-    share = safe_divide(1.0, _copies(kernel, codes, True)) if drawn_whole else None
-    return symmetric_inner(scaled(sums, share), sums) / kernel.nobs
+def cluster_gram(moments: SampleMoments, rows: Array, codes: Array, drawn_whole: bool) -> Array:
+    sums = jax.ops.segment_sum(scaled(rows, moments.block.counts).T, codes, len(codes)).T
+    share = safe_divide(1.0, _copies(moments, codes, True)) if drawn_whole else None
+    return symmetric_inner(scaled(sums, share), sums) / moments.nobs
 
 
-def cluster_count(kernel: Kernel) -> Array:
+def cluster_count(moments: SampleMoments) -> Array:
     """The number of clusters; the smaller one if there are two ways."""
-    ways = enumerate(kernel.dependence.labels[:2])
-    return jnp.array([jnp.sum(_copies(kernel, c, _drawn_whole(kernel, i))) for i, c in ways]).min()
+    ways = enumerate(moments.dependence.labels[:2])
+    return jnp.array(
+        [jnp.sum(_copies(moments, c, _drawn_whole(moments, i))) for i, c in ways]
+    ).min()

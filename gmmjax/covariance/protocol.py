@@ -10,40 +10,40 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, epsilon, is_traced, safe_sqrt, working_dtype
 from gmmjax.base.errors import InputError
+from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.support import Cov, Support
 from gmmjax.covariance.replayed import Drawing, of_resamples, with_simulation_noise
 from gmmjax.graphs.recording import Recording
 from gmmjax.inputs.columns import to_numbers
 from gmmjax.sums.blocks import Block
-from gmmjax.sums.sample_moments import Kernel
+from gmmjax.sums.sample_moments import SampleMoments
 
 
 class At(NamedTuple):
     """Where S is wanted."""
 
-    kernel: Kernel
+    moments: SampleMoments
     x: Array
     mean: Array
     bandwidth: Array | float | None = None  # held fixed if given
 
     def rows(self, block: Block, center: bool) -> Array:
-        return self.kernel.contributions(self.x, block, self.mean if center else None)
+        return self.moments.contributions(self.x, block, self.mean if center else None)
 
     def series(self, center: bool) -> tuple[Array, Array]:
         """The contributions in time order, as drawn if this is a resample, and where they count."""
-        kernel, draw = self.kernel, self.kernel.dependence.draw
-        rows = self.rows(kernel.block, center)
+        moments, draw = self.moments, self.moments.dependence.draw
+        rows = self.rows(moments.block, center)
         if draw is None or draw.order is None:
-            return rows, kernel.present
-        return rows[:, draw.order], kernel.present[draw.order]
+            return rows, moments.present
+        return rows[:, draw.order], moments.present[draw.order]
 
     @property
     def reweighted(self) -> bool:
         """Whether this is a resample whose rows have counts but no order."""
-        draw = self.kernel.dependence.draw
+        draw = self.moments.dependence.draw
         return draw is not None and draw.resampled and draw.order is None
 
 
@@ -81,14 +81,14 @@ class Covariance:
 
 def moment_cov(cov: Covariance, at: At) -> Array:
     """S, symmetric to the last bit, with any simulation noise."""
-    kernel, sampling = at.kernel, at.kernel.formula.sampling
-    stacked = len(at.mean) > kernel.size
+    moments, sampling = at.moments, at.moments.formula.sampling
+    stacked = len(at.mean) > moments.size
     if sampling is not None and sampling.resampling is not None:
-        matrix: Array = of_resamples(kernel, at.x, stacked, cov.resampler(at))
+        matrix: Array = of_resamples(moments, at.x, stacked, cov.resampler(at))
     else:
         matrix = cov.long_run(at)
     if sampling is not None and sampling.noise is not None:
-        matrix = with_simulation_noise(matrix, kernel, at.x, stacked)
+        matrix = with_simulation_noise(matrix, moments, at.x, stacked)
     return jnp.asarray((matrix + matrix.T) / 2)
 
 
@@ -106,7 +106,7 @@ def of_matrix(cov: Covariance, g: ArrayLike) -> Array:
 
 @jax.jit(static_argnums=0)
 def _of_rows(cov: Covariance, rows: Array) -> Array:
-    return moment_cov(cov, At(Kernel.of_matrix(rows.T), jnp.zeros(0), rows.mean(axis=0)))
+    return moment_cov(cov, At(SampleMoments.of_matrix(rows.T), jnp.zeros(0), rows.mean(axis=0)))
 
 
 # What every estimator of S from the rows' contributions supports.
@@ -141,17 +141,17 @@ class Custom(Covariance):
         return cls(estimator, rows, masked, (now.trace, hashlib.sha256(b"".join(values)).digest()))
 
     def long_run(self, at: At) -> Array:
-        kernel, draw = at.kernel, at.kernel.dependence.draw
+        moments, draw = at.moments, at.moments.dependence.draw
         rows, counts = at.series(center=False)
         if draw is None or draw.order is None:
-            rows, counts = rows[:, : self.rows], kernel.block.counts[: self.rows]
+            rows, counts = rows[:, : self.rows], moments.block.counts[: self.rows]
         if self.masked or (draw is not None and draw.order is None):
             # A row that does not count must lie at the centre that the estimator uses.
             centres = ~(jnp.abs(self._estimate(jnp.ones(rows.shape))) > epsilon() ** 0.5).any()
             centre = jnp.where(centres, at.mean, 0)[:, None]
             # S is quadratic in g, so counts enter it linearly.
             rows = centre + (rows - centre) * safe_sqrt(counts)
-        return self._estimate(rows) * (rows.shape[1] / kernel.nobs)
+        return self._estimate(rows) * (rows.shape[1] / moments.nobs)
 
     def _estimate(self, rows: Array) -> jax.Array:
         matrix = jnp.asarray(self.estimator.estimate(rows.T))

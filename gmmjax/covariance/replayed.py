@@ -7,20 +7,20 @@ import jax.numpy as jnp
 
 from gmmjax.base.arrays import Array, negligible
 from gmmjax.moments.replays import Replay
-from gmmjax.sums.sample_moments import Kernel
+from gmmjax.sums.sample_moments import SampleMoments
 
 Drawing = Callable[[jax.Array], Array]
 
 
 def _replayed_cov(
-    replay: Replay, kernel: Kernel, x: Array, stacked: bool, keys: jax.Array, draw: Drawing
+    replay: Replay, moments: SampleMoments, x: Array, stacked: bool, keys: jax.Array, draw: Drawing
 ) -> jax.Array:
     """The covariance over replays of the moments, with their derivatives below if `stacked`."""
-    source, sampling = kernel.dependence.source, kernel.formula.sampling
+    source, sampling = moments.dependence.source, moments.formula.sampling
     assert source is not None and sampling is not None
 
     def values(x: Array) -> tuple[jax.Array, jax.Array]:
-        theta = jnp.asarray(kernel.theta).at[jnp.array(sampling.free)].set(x)
+        theta = jnp.asarray(moments.theta).at[jnp.array(sampling.free)].set(x)
         found = replay.over(source, theta, keys, draw)
         return found, found
 
@@ -33,29 +33,29 @@ def _replayed_cov(
     return gaps.T @ gaps / (len(keys) - 1)
 
 
-def of_resamples(kernel: Kernel, x: Array, stacked: bool, draw: Drawing) -> jax.Array:
+def of_resamples(moments: SampleMoments, x: Array, stacked: bool, draw: Drawing) -> jax.Array:
     """n times the covariance of the moments over the orders of rows that `draw` gives."""
-    source, sampling = kernel.dependence.source, kernel.formula.sampling
+    source, sampling = moments.dependence.source, moments.formula.sampling
     assert source and sampling and sampling.resampling and sampling.of_rows
     (draws, seed, _), current = sampling.resampling, jnp.asarray(source.order)
     # Folded, so that data which the user drew from the same seed are unrelated to these rows.
     root = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), 2**31 - 2)
     keys = jax.random.split(root, draws)
-    cov = _replayed_cov(sampling.of_rows, kernel, x, stacked, keys, lambda key: current[draw(key)])
+    cov = _replayed_cov(sampling.of_rows, moments, x, stacked, keys, lambda key: current[draw(key)])
     # A moment that the function itself solves to zero varies by rounding alone.
     variances = jnp.diag(cov)
-    varies = ~(variances <= negligible() ** 2 * variances[: kernel.size].max())
-    return kernel.nobs * cov * varies * varies[:, None]
+    varies = ~(variances <= negligible() ** 2 * variances[: moments.size].max())
+    return moments.nobs * cov * varies * varies[:, None]
 
 
-def with_simulation_noise(cov: Array, kernel: Kernel, x: Array, stacked: bool) -> Array:
-    source, sampling = kernel.dependence.source, kernel.formula.sampling
+def with_simulation_noise(cov: Array, moments: SampleMoments, x: Array, stacked: bool) -> Array:
+    source, sampling = moments.dependence.source, moments.formula.sampling
     assert sampling and sampling.noise and sampling.of_shocks and sampling.simulated_rows
     # The factor says nothing of the derivatives, whose noise is all the simulations'.
     if sampling.noise.by_factor and not stacked:
-        return cov * (1 + kernel.nobs / sampling.simulated_rows)
+        return cov * (1 + moments.nobs / sampling.simulated_rows)
     assert source is not None
     root = jax.random.wrap_key_data(jnp.asarray(source.key), impl="threefry2x32")
     keys = jax.random.split(jax.random.fold_in(root, 2**31 - 3), sampling.noise.draws)
-    of_one = _replayed_cov(sampling.of_shocks, kernel, x, stacked, keys, jax.random.key_data)
-    return cov + of_one * (kernel.nobs / sampling.noise.units)
+    of_one = _replayed_cov(sampling.of_shocks, moments, x, stacked, keys, jax.random.key_data)
+    return cov + of_one * (moments.nobs / sampling.noise.units)

@@ -38,16 +38,16 @@ class Homoskedastic(Covariance):
     reads_draw: ClassVar[bool] = False
 
     def long_run(self, at: At) -> Array:
-        kernel = at.kernel
+        moments = at.moments
 
         def gram(block: Block) -> Array:
-            residuals = kernel.values(at.x, block)
+            residuals = moments.values(at.x, block)
             return symmetric_inner(scaled(residuals, block.weights, block.counts), residuals)
 
         whole = jnp.kron(
-            kernel.total(gram) / kernel.nobs, kernel.instrument_moments(weight_power=2)
+            moments.total(gram) / moments.nobs, moments.instrument_moments(weight_power=2)
         )
-        return kernel.chosen(kernel.chosen(whole).T)
+        return moments.chosen(moments.chosen(whole).T)
 
     def describe(self) -> str:
         return "homoskedastic"
@@ -112,17 +112,20 @@ class _OfOmega(Covariance):
     reads_draw: ClassVar[bool] = False
 
     def long_run(self, at: At) -> Array:
-        kernel, block, root = at.kernel, at.kernel.block, at.kernel.dependence.omega
+        moments, block, root = at.moments, at.moments.block, at.moments.dependence.omega
         assert root is not None and block.instruments is not None
-        u, z = kernel.values(at.x, block), block.instruments * block.weights
+        u, z = moments.values(at.x, block), block.instruments * block.weights
         if root.ndim == 1:
             variance = symmetric_inner(u / root * block.counts, u)
             spread = symmetric_inner(z * root * block.counts, z)
         else:
             u, z = u[:, : len(root)], z[:, : len(root)]
-            white = jax.scipy.linalg.solve_triangular(root, u.T, lower=True).T
-            variance, spread = symmetric_inner(white, white), symmetric_inner(z @ root, z @ root)
-        return jnp.kron(variance, spread) / kernel.nobs**2
+            whitener = jax.scipy.linalg.solve_triangular(root, u.T, lower=True).T
+            variance, spread = (
+                symmetric_inner(whitener, whitener),
+                symmetric_inner(z @ root, z @ root),
+            )
+        return jnp.kron(variance, spread) / moments.nobs**2
 
 
 @dataclass(frozen=True)
@@ -130,11 +133,11 @@ class Given(Covariance):
     """The covariance that comes with the targets of a minimum-distance problem."""
 
     def long_run(self, at: At) -> Array:
-        given = at.kernel.dependence.omega
+        given = at.moments.dependence.omega
         assert given is not None
         cov = void_unless(is_symmetric(given) & whiten(given)[1], given)
         # The targets' noise does not depend on θ, so stacked derivatives have no variance.
-        return jnp.pad(cov, (0, len(at.mean) - at.kernel.size))
+        return jnp.pad(cov, (0, len(at.mean) - at.moments.size))
 
     def describe(self) -> str:
         return "the given covariance of the targets"

@@ -8,9 +8,9 @@ import numpy as np
 
 from gmmjax.base.arrays import Array
 from gmmjax.base.errors import listing
-from gmmjax.calls.binding import Call
+from gmmjax.calls.binding import BoundModel
 from gmmjax.report.tables import number
-from gmmjax.sums.sample_moments import Kernel
+from gmmjax.sums.sample_moments import SampleMoments
 
 
 def named(names: Sequence[str], chosen: Iterable[bool]) -> str:
@@ -26,23 +26,23 @@ def point(names: Sequence[str], values: Array) -> str:
     return ", ".join(shown[:8]) + (", ..." if len(shown) > 8 else "")
 
 
-def row_name(call: Call, row: int) -> str:
+def row_name(bound: BoundModel, row: int) -> str:
     """The row's position, from zero, and its label if a pandas index gives it another."""
-    for leaf in call.estimator.program.row_leaves:
-        column = call.table.leaves[leaf]
-        if hasattr(column, "iloc") and len(column) == call.estimator.program.rows:
+    for leaf in bound.estimator.spec.row_leaves:
+        column = bound.table.leaves[leaf]
+        if hasattr(column, "iloc") and len(column) == bound.estimator.spec.rows:
             label = str(column.index[row])
             return f"row {row}" + (f" (index {label})" if label != str(row) else "")
     return f"row {row}"
 
 
-def explain_data(call: Call) -> str:
-    estimator, (columns, weights, labels) = call.estimator, call.sample.observations
-    names, program = estimator.signature.schema.names, estimator.program
+def explain_data(bound: BoundModel) -> str:
+    estimator, (columns, weights, labels) = bound.estimator, bound.sample.observations
+    names, spec = estimator.signature.schema.names, estimator.spec
     if weights is not None and (negative := np.asarray(weights) < 0).any():
         return (
             f"The weights in {estimator.conventions.obs_weights!r} are negative in "
-            f"{negative.sum()} rows, first in {row_name(call, int(negative.argmax()))}. Sampling "
+            f"{negative.sum()} rows, first in {row_name(bound, int(negative.argmax()))}. Sampling "
             "weights must be zero or positive."
         )
     bad = {leaf: ~np.isfinite(np.asarray(column)) for leaf, column in columns.items()}
@@ -58,28 +58,30 @@ def explain_data(call: Call) -> str:
         if rows.any():
             found.append(
                 f"Column {names[leaf]!r} is missing or not finite (NaN or inf) in {rows.sum()} of "
-                f"{len(rows)} rows, first in {row_name(call, int(rows.argmax()))}."
+                f"{len(rows)} rows, first in {row_name(bound, int(rows.argmax()))}."
             )
-    if program.drop_missing and found and program.cautions and not program.per_row:
+    if spec.drop_missing and found and spec.cautions and not spec.per_row:
         found.append(
             "The function pools across rows, so these values reach every row of the moments. "
             'Delete their rows first, or use gj.Aggregate, for which missing="drop" does that.'
         )
-    elif program.drop_missing or not found:
+    elif spec.drop_missing or not found:
         found.append("No row is left once those with missing values or zero weight are dropped.")
-    elif program.row_leaves:
+    elif spec.row_leaves:
         found.append('Fill these values, or leave their rows out with missing="drop".')
     return " ".join(found)
 
 
-def _not_finite(kernel: Kernel, x: Array, *, derivative: bool) -> tuple[Array, Array, Array]:
+def _not_finite(
+    moments: SampleMoments, x: Array, *, derivative: bool
+) -> tuple[Array, Array, Array]:
     """For the values or each derivative: the bad moments, the bad rows, and if all is finite."""
 
     def rows(x: Array) -> Array:
-        return kernel.contributions(x, kernel.block)
+        return moments.contributions(x, moments.block)
 
     def check(values: Array) -> tuple[Array, Array, Array]:
-        bad = ~jnp.isfinite(values**2) & (kernel.present > 0)
+        bad = ~jnp.isfinite(values**2) & (moments.present > 0)
         return bad.any(axis=1), bad.any(axis=0), jnp.isfinite(values).all()
 
     if not derivative:
@@ -87,17 +89,17 @@ def _not_finite(kernel: Kernel, x: Array, *, derivative: bool) -> tuple[Array, A
     return jax.lax.map(lambda v: check(jax.jvp(rows, (x,), (v,))[1]), jnp.eye(len(x)))
 
 
-def explain_start(call: Call, *, derivative: bool) -> str:
+def explain_start(bound: BoundModel, *, derivative: bool) -> str:
     """Name the moments and the first row in which the value, or its derivative, is not finite."""
-    estimator, about = call.estimator, call.estimator.conventions
-    x = estimator.select(call.theta)
+    estimator, about = bound.estimator, bound.estimator.conventions
+    x = estimator.select(bound.theta)
     moments, rows, finite = map(
-        np.asarray, call.passes().run(_not_finite, x, derivative=derivative)
+        np.asarray, bound.backend().run(_not_finite, x, derivative=derivative)
     )
-    rows, start = np.max(rows, axis=0)[: estimator.program.rows], point(about.names, call.theta)
+    rows, start = np.max(rows, axis=0)[: estimator.spec.rows], point(about.names, bound.theta)
     bad = np.max(moments, axis=0) if moments.any() else np.ones(len(about.moment_names), bool)
     which = moment_subject(about.moment_names, bad)
-    where = f"in {rows.sum()} of {len(rows)} rows, first in {row_name(call, int(rows.argmax()))}"
+    where = f"in {rows.sum()} of {len(rows)} rows, first in {row_name(bound, int(rows.argmax()))}"
     if finite.all():
         return (
             f"{which}, or its derivative, is too large to square at the start ({start}). "

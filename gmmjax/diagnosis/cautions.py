@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import epsilon
+from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.linalg import diagonal
-from gmmjax.calls.binding import Call
+from gmmjax.calls.binding import BoundModel
 from gmmjax.covariance.independent import Robust
 from gmmjax.diagnosis.bad_input import moment_subject
 from gmmjax.diagnosis.decisive import decisive_row
 from gmmjax.diagnosis.singular import correlations
 from gmmjax.estimators.estimator import Estimate
 from gmmjax.estimators.quadratic import lacks_variance
-from gmmjax.passes.common import Evaluation, spread_at
+from gmmjax.passes.common import Evaluation, long_run_at
 from gmmjax.results.fit import Fit
 
 # Rounding that may move an estimate by more standard errors than this is reported.
@@ -20,20 +20,20 @@ _ROUNDING = 0.1
 
 
 @full_precision()
-def cautions_for(call: Call, fit: Fit, found: Estimate) -> list[str]:
-    said = (_constant_moments(call, fit, found), decisive_row(call, fit), lost_digits(fit))
+def cautions_for(bound: BoundModel, fit: Fit, found: Estimate) -> list[str]:
+    said = (_constant_moments(bound, fit, found), decisive_row(bound, fit), lost_digits(fit))
     return [caution for caution in said if caution]
 
 
-def _constant_moments(call: Call, fit: Fit, found: Estimate) -> str | None:
+def _constant_moments(bound: BoundModel, fit: Fit, found: Estimate) -> str | None:
     """After one step, or with S not centred, such a moment does not make the fit fail."""
-    estimator, cov = call.estimator, found.moment_cov
-    if not estimator.program.row_leaves or (estimator.method != "one-step" and _is_centred(call)):
+    estimator, cov = bound.estimator, found.moment_cov
+    if not estimator.spec.row_leaves or (estimator.method != "one-step" and _is_centred(bound)):
         return None
     moving = (found.jacobian != 0).any(axis=1)
     # A constant moment's uncentred variance is some multiple of its square.
-    if not _is_centred(call) and (moving & (found.mean**2 * fit.nobs >= diagonal(cov) / 2)).any():
-        cov = spread_at(call.passes(), Robust(), found.x, found.mean).cov
+    if not _is_centred(bound) and (moving & (found.mean**2 * fit.nobs >= diagonal(cov) / 2)).any():
+        cov = long_run_at(bound.backend(), Robust(), found.x, found.mean).cov
     at = Evaluation(found.mean, found.jacobian)
     silent = np.asarray(lacks_variance(fit.nobs, cov, found.x, at, 0 * found.x) & moving)
     if not silent.any():
@@ -45,8 +45,8 @@ def _constant_moments(call: Call, fit: Fit, found: Estimate) -> str | None:
     )
 
 
-def _is_centred(call: Call) -> bool:
-    return bool(getattr(call.estimator.cov, "center", True))
+def _is_centred(bound: BoundModel) -> bool:
+    return bool(getattr(bound.estimator.cov, "center", True))
 
 
 def lost_digits(fit: Fit) -> str | None:

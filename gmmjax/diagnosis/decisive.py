@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array
-from gmmjax.calls.binding import Call
+from gmmjax.base.jax_settings import full_precision
+from gmmjax.calls.binding import BoundModel
 from gmmjax.calls.fitting import estimate
 from gmmjax.diagnosis.bad_input import row_name
 from gmmjax.report.tables import number
@@ -46,25 +46,25 @@ def _suspect(series: np.ndarray) -> int | None:
     return None
 
 
-def _without(call: Call, row: int) -> Fit:
-    observations = call.sample.observations
+def _without(bound: BoundModel, row: int) -> Fit:
+    observations = bound.sample.observations
     given = observations.weights
     weights = (
-        np.ones(call.estimator.program.rows, call.theta.dtype) if given is None else np.array(given)
+        np.ones(bound.estimator.spec.rows, bound.theta.dtype) if given is None else np.array(given)
     )
     weights[row] = 0
-    sample = call.sample._replace(observations=observations._replace(weights=weights))
-    return estimate(call.estimator, call._replace(sample=sample).passes())[0]
+    sample = bound.sample._replace(observations=observations._replace(weights=weights))
+    return estimate(bound.estimator, bound._replace(sample=sample).backend())[0]
 
 
 @full_precision()
-def decisive_row(call: Call, fit: Fit) -> str | None:
+def decisive_row(bound: BoundModel, fit: Fit) -> str | None:
     """`fit` is flat, and may have failed. A fit without the suspect row confirms it."""
-    program, observations = call.estimator.program, call.sample.observations
-    columns = [observations.columns[leaf] for leaf in program.moment_leaves]
-    own_rows = program.row_leaves and columns and len(columns[0]) == program.rows
-    full_omega = call.sample.omega is not None and call.sample.omega.ndim == 2
-    if not own_rows or program.resampling or program.rows < _LEAST_ROWS or full_omega:
+    spec, observations = bound.estimator.spec, bound.sample.observations
+    columns = [observations.columns[leaf] for leaf in spec.moment_leaves]
+    own_rows = spec.row_leaves and columns and len(columns[0]) == spec.rows
+    full_omega = bound.sample.omega is not None and bound.sample.omega.ndim == 2
+    if not own_rows or spec.resampling or spec.rows < _LEAST_ROWS or full_omega:
         return None
     rows, series = _screened(columns)
     if observations.weights is not None:
@@ -73,10 +73,10 @@ def decisive_row(call: Call, fit: Fit) -> str | None:
     if not len(series) or (place := _suspect(series)) is None:
         return None
     row = int(rows[place])
-    other = _without(call, row)
+    other = _without(bound, row)
     if not other.converged:
         return None
-    which = row_name(call, row) + (", the last row" if row == program.rows - 1 else "")
+    which = row_name(bound, row) + (", the last row" if row == spec.rows - 1 else "")
     remedy = "If it is a total, a code for a missing value or a typing error, remove it."
     if not fit.converged:
         return f"The fit converges without {which}, whose values lie far from the rest. {remedy}"

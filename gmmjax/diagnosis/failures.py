@@ -5,7 +5,7 @@ import numpy as np
 from gmmjax.base.arrays import epsilon
 from gmmjax.base.errors import InputError, listing
 from gmmjax.base.status import Status
-from gmmjax.calls.binding import Call
+from gmmjax.calls.binding import BoundModel
 from gmmjax.covariance.cosine import EWC
 from gmmjax.covariance.hac import HAC
 from gmmjax.covariance.independent import Cluster
@@ -56,20 +56,20 @@ _SOLVED_INSIDE = (
 )
 
 
-def explain_failure(call: Call, fit: Fit, found: Estimate) -> str:
+def explain_failure(bound: BoundModel, fit: Fit, found: Estimate) -> str:
     status = Status(int(fit.status))
     with np.errstate(all="ignore"):
-        said = _Failure(call, fit, found).explain(status), decisive_row(call, fit)
+        said = _Failure(bound, fit, found).explain(status), decisive_row(bound, fit)
     return f"{' '.join(filter(None, said))} [Status.{status.name}]"
 
 
 class _Failure:
-    def __init__(self, call: Call, fit: Fit, found: Estimate) -> None:
-        self.call, self.fit, self.found, self.estimator = call, fit, found, call.estimator
+    def __init__(self, bound: BoundModel, fit: Fit, found: Estimate) -> None:
+        self.bound, self.fit, self.found, self.estimator = bound, fit, found, bound.estimator
         self.names = [fit.names[i] for i in self.estimator.free]
-        self.passes = call.passes()
+        self.backend = bound.backend()
         self.moments = fit.moment_names
-        self.start = self.estimator.select(call.theta)
+        self.start = self.estimator.select(bound.theta)
         self.where = point(self.names, found.x)
         self.remedy = (
             _CUE_RAN_OFF if self.estimator.method == "cue" and found.stages == 2 else _RAN_OFF
@@ -77,7 +77,7 @@ class _Failure:
 
     def explain(self, status: Status) -> str:
         if status in (Status.NONFINITE_MOMENTS, Status.NONFINITE_JACOBIAN):
-            return explain_start(self.call, derivative=status == Status.NONFINITE_JACOBIAN)
+            return explain_start(self.bound, derivative=status == Status.NONFINITE_JACOBIAN)
         return {
             Status.INVALID_WEIGHT: self.weight,
             Status.SINGULAR_COVARIANCE: self.covariance,
@@ -104,13 +104,13 @@ class _Failure:
     def weight(self) -> str:
         if self.estimator.weight != "2sls":
             try:
-                checked_symmetric(np.asarray(self.passes.weight), "The weight", definite=False)
+                checked_symmetric(np.asarray(self.backend.weight), "The weight", definite=False)
             except InputError as error:
                 return str(error)
             return (
                 "The weight must be symmetric and positive semi-definite. Check how it is computed."
             )
-        gram, selection = self.passes.run(instrument_moments), self.estimator.program.selection
+        gram, selection = self.backend.run(instrument_moments), self.estimator.spec.selection
         if not np.isfinite(gram).all():
             return "The instruments are too large to square. Rescale them."
         if selection is None and self.fit.nobs < len(gram):
@@ -152,9 +152,9 @@ class _Failure:
                 f"The covariance S of the moments is not finite at {self.where}. Rescale the "
                 f"moments.{self._not_finite_cause()}"
             )
-        whitened = found.white @ found.jacobian
+        whitened = found.whitener @ found.jacobian
         size = np.abs(whitened).max(axis=0)
-        step = np.linalg.lstsq(unit_columns(whitened), found.white @ found.mean)[0] / size
+        step = np.linalg.lstsq(unit_columns(whitened), found.whitener @ found.mean)[0] / size
         at = Evaluation(found.mean, found.jacobian)
         silent = np.asarray(lacks_variance(self.fit.nobs, cov, found.x, at, np.nan_to_num(step)))
         if silent.all():
@@ -193,12 +193,12 @@ class _Failure:
 
     @property
     def _solved_inside(self) -> str:
-        program = self.estimator.program
-        whole = program.resampling or (program.cautions and not program.per_row)
+        spec = self.estimator.spec
+        whole = spec.resampling or (spec.cautions and not spec.per_row)
         return _SOLVED_INSIDE if whole else ""
 
     def _not_finite_cause(self) -> str:
-        if self.estimator.program.resampling:
+        if self.estimator.spec.resampling:
             return (
                 " The function must also be finite on every resample of the data, in which a rare "
                 "category may be absent."
@@ -232,8 +232,8 @@ class _Failure:
         flat = np.sum(jacobian**2, axis=0) == 0
         if flat.any():
             return self._flat(flat)
-        at_start = self.passes.run(linearize, self.start).jacobian
-        if has_full_rank(self.found.white @ at_start) and (self.found.x != self.start).any():
+        at_start = self.backend.run(linearize, self.start).jacobian
+        if has_full_rank(self.found.whitener @ at_start) and (self.found.x != self.start).any():
             return (
                 f"The parameters ran off to where the moments no longer identify them "
                 f"({self.where}). {self.remedy}"
@@ -268,7 +268,10 @@ class _Failure:
             )
         # Moves of every size, since the units of the parameters are unknown.
         moves = np.outer([s * 10.0**e for e in range(-8, 9) for s in (-1, 1)] + [0], flat)
-        seen, where = [self.passes.run(linearize, x + move) for move in moves], point(self.names, x)
+        seen, where = (
+            [self.backend.run(linearize, x + move) for move in moves],
+            point(self.names, x),
+        )
         means = np.array([at.mean for at in seen])
         if (means == means[-1]).all():
             return (
@@ -279,10 +282,7 @@ class _Failure:
         if self.estimator.by_values:
             return f"The moments are flat in {which} around {where}. Start elsewhere."
         slopes = np.array([at.jacobian[:, flat] for at in seen])
-        if (
-            self.estimator.program.roughness > Roughness.POSSIBLE
-            and not np.nan_to_num(slopes).any()
-        ):
+        if self.estimator.spec.roughness > Roughness.POSSIBLE and not np.nan_to_num(slopes).any():
             return (
                 f"The derivative of the moments in {which} is zero everywhere it exists. "
                 f"{self._rough_remedy}"
@@ -294,17 +294,17 @@ class _Failure:
 
     @property
     def _rough_remedy(self) -> str:
-        part = self.estimator.program.parts["moments"]
+        part = self.estimator.spec.parts["moments"]
         return f"{_BISECTION} {_SMOOTH}" if searches_inside(part.graph, part.theta) else _SMOOTH
 
     def _kink(self) -> str | None:
         """Whether D changes across the point far more than it does just beside it."""
-        if self.estimator.by_values or self.estimator.program.roughness < Roughness.STEPS:
+        if self.estimator.by_values or self.estimator.spec.roughness < Roughness.STEPS:
             return None
-        reach = reaches(self.passes, self.found)
+        reach = reaches(self.backend, self.found)
         for move in np.diag(epsilon() ** 0.3 * reach):
             low, high, further = (
-                self.passes.run(linearize, self.found.x + share * move).jacobian
+                self.backend.run(linearize, self.found.x + share * move).jacobian
                 for share in (-1, 1, 3)
             )
             size = np.abs(high).max(axis=1, keepdims=True)
@@ -356,8 +356,8 @@ class _Failure:
         )
 
     def jumps(self) -> str:
-        suspicion = self.estimator.program.roughness
-        jumping = rough_parameters(self.passes, self.found, suspicion, np.array(True))
+        suspicion = self.estimator.spec.roughness
+        jumping = rough_parameters(self.backend, self.found, suspicion, np.array(True))
         which = named(self.names, jumping) or listing(self.names)
         if suspicion == Roughness.ORDER:
             return (

@@ -25,13 +25,13 @@ class Attempts(NamedTuple):
     number: Array
     restart: Array  # whether ḡ and D have yet to be taken at the estimate's x
     start: Array
-    white: Array  # the user's
+    whitener: Array  # the user's
     failure: Estimate  # of the first attempt, which is what a fit reports if all fail
 
     @classmethod
     def first(cls, start: Estimate) -> "Attempts":
         lanes = start.x.shape[1:]
-        return cls(filled(lanes, OWN), filled(lanes, False), start.x, start.white, start)
+        return cls(filled(lanes, OWN), filled(lanes, False), start.x, start.whitener, start)
 
 
 def is_led_astray(attempts: Attempts, found: Estimate, solved: Array) -> Array:
@@ -45,7 +45,7 @@ def is_led_astray(attempts: Attempts, found: Estimate, solved: Array) -> Array:
 
 
 def next_attempt(
-    attempts: Attempts, found: Estimate, next_white: Array, solved: Array, bounds: Bounds
+    attempts: Attempts, found: Estimate, next_whitener: Array, solved: Array, bounds: Bounds
 ) -> tuple[Attempts, Estimate, Array]:
     """The attempts, the estimate and the weight to go on with. `solved` is the solver's status."""
     xp, number = array_module(found), attempts.number
@@ -62,11 +62,11 @@ def next_attempt(
     x = where(following == BALANCED, start, where(following == OPPOSITE, opposite, found.x))
     x = x if bounds is None else xp.clip(x, *bounds)
     balanced = as_diagonal(where(xp.isfinite(spread) & (spread > 0), safe_divide(1.0, spread), 1))
-    white = where(following == BALANCED, balanced, attempts.white).astype(next_white.dtype)
+    whitener = where(following == BALANCED, balanced, attempts.whitener).astype(next_whitener.dtype)
 
     again = ~succeeded & (number != OPPOSITE)
     running = first_status(otherwise=RUNNING + 0 * found.status)
     anew = found._replace(x=x.astype(start.dtype), status=running, stages=0 * found.stages)
     estimate = choose(again, anew, choose(succeeded, found, failure))
     after = attempts._replace(number=following, restart=again, failure=failure)
-    return after, estimate, where(again, white, next_white)
+    return after, estimate, where(again, whitener, next_whitener)

@@ -15,11 +15,11 @@ from gmmjax.estimators.estimator import Estimate, Estimator
 from gmmjax.estimators.quadratic import Criterion, with_rank_check
 from gmmjax.estimators.tilted import Dual
 from gmmjax.passes.common import Evaluation, linearize
-from gmmjax.passes.protocol import Passes, repeated
+from gmmjax.passes.protocol import Backend, repeated
 from gmmjax.solvers.derivative_free import DerivativeFree
 from gmmjax.solvers.minimize import minimize
 from gmmjax.solvers.problem import Examination, Point, tolerance
-from gmmjax.sums.sample_moments import Kernel
+from gmmjax.sums.sample_moments import SampleMoments
 
 # Up to this many parameters, differences of the gradient cost less than compiling a Hessian.
 _FEW_PARAMETERS = 6
@@ -28,7 +28,7 @@ _FEW_PARAMETERS = 6
 class _Local(NamedTuple):
     at: Evaluation
     cov: Array
-    white: Array
+    whitener: Array
     multiplier: Array
 
 
@@ -45,20 +45,20 @@ class _Moving(Criterion):
         return self.at(x, near.aux.multiplier)
 
     def examine(self, point: Point) -> Examination:
-        exact = len(point.x) > _FEW_PARAMETERS and not self.passes.formula.heavy
+        exact = len(point.x) > _FEW_PARAMETERS and not self.backend.formula.heavy
         curvature = self.half_hessian(point) - gram(point.jacobian) if exact else None
         local = point.aux
-        return Examination(self.noise(local.white, local.cov, point.x, local.at), curvature, ())
+        return Examination(self.noise(local.whitener, local.cov, point.x, local.at), curvature, ())
 
 
 @repeated
 def cov_and_slopes(
-    kernel: Kernel, x: Array, at: Evaluation, bandwidth: Array | None, *, cov: Covariance
+    moments: SampleMoments, x: Array, at: Evaluation, bandwidth: Array | None, *, cov: Covariance
 ) -> tuple[Array, Array]:
     """S, and ∂S/∂θ as (l, l, k). Without a bandwidth, the covariance's choice moves with θ."""
 
     def matrix(y: Array) -> tuple[Array, Array]:
-        found = moment_cov(cov, At(kernel, y, at.mean + times(at.jacobian, y - x), bandwidth))
+        found = moment_cov(cov, At(moments, y, at.mean + times(at.jacobian, y - x), bandwidth))
         return found, found
 
     slopes, found = jax.jacfwd(matrix, has_aux=True)(x)
@@ -66,13 +66,13 @@ def cov_and_slopes(
 
 
 def _saddle_hessian(
-    kernel: Kernel, x: Array, multiplier: Array, bandwidth: Array, *, cov: Covariance
+    moments: SampleMoments, x: Array, multiplier: Array, bandwidth: Array, *, cov: Covariance
 ) -> tuple[Array, Array]:
     """The derivatives in θ of the gradient of v'ḡ - v'Sv/2, whose maximum over v is CUE's."""
 
     def saddle(x: Array, v: Array) -> Array:
-        mean = kernel.mean(x)
-        return jnp.sum(v * (mean - times(moment_cov(cov, At(kernel, x, mean, bandwidth)), v) / 2))
+        mean = moments.mean(x)
+        return jnp.sum(v * (mean - times(moment_cov(cov, At(moments, x, mean, bandwidth)), v) / 2))
 
     return jax.jacfwd(jax.grad(saddle, (0, 1)))(x, multiplier)
 
@@ -83,32 +83,32 @@ class _Updated(_Moving):
     bandwidth: Array
 
     def at(self, x: Array, guess: Array) -> Point:
-        at, root_n = self.passes.run(linearize, x), self.passes.nobs**0.5
-        cov, slopes = self.passes.run(cov_and_slopes, x, at, self.bandwidth, cov=self.cov)
-        white, regular = whiten(cov)
-        residual, weighted = root_n * times(white, at.mean), weighted_by(white, at.mean)
+        at, root_n = self.backend.run(linearize, x), self.backend.nobs**0.5
+        cov, slopes = self.backend.run(cov_and_slopes, x, at, self.bandwidth, cov=self.cov)
+        whitener, regular = whiten(cov)
+        residual, weighted = root_n * times(whitener, at.mean), weighted_by(whitener, at.mean)
         # With D - ½(∂S/∂θ)S⁻¹ḡ in place of D, 2·J'r is the exact gradient.
         corrected = at.jacobian - (slopes * weighted[:, None]).sum(axis=1) / 2
         value = void_unless(regular, squared_norm(residual))
-        local = _Local(at, cov, white, weighted)
-        return Point(x, value, residual, root_n * times(white, corrected), local)
+        local = _Local(at, cov, whitener, weighted)
+        return Point(x, value, residual, root_n * times(whitener, corrected), local)
 
     def half_hessian(self, point: Point) -> Array:
         inputs = point.x, point.aux.multiplier, self.bandwidth
-        direct, cross = self.passes.run(_saddle_hessian, *inputs, cov=self.cov)
-        return self.passes.nobs * (direct + gram(times(point.aux.white, cross)))
+        direct, cross = self.backend.run(_saddle_hessian, *inputs, cov=self.cov)
+        return self.backend.nobs * (direct + gram(times(point.aux.whitener, cross)))
 
 
 @repeated
-def _tilt(kernel: Kernel, x: Array, guess: Array, *, method: str) -> tuple[Array, ...]:
-    dual = Dual(kernel, method)
+def _tilt(moments: SampleMoments, x: Array, guess: Array, *, method: str) -> tuple[Array, ...]:
+    dual = Dual(moments, method)
     multiplier, value = dual.solve(x, guess)
     tilt = dual.tilt(x, multiplier)
-    return multiplier, value, kernel.mean(x), tilt.jacobian, tilt.cov, tilt.mass
+    return multiplier, value, moments.mean(x), tilt.jacobian, tilt.cov, tilt.mass
 
 
-def _dual_hessian(kernel: Kernel, x: Array, multiplier: Array, *, method: str) -> Array:
-    return Dual(kernel, method).curvature(x, multiplier)
+def _dual_hessian(moments: SampleMoments, x: Array, multiplier: Array, *, method: str) -> Array:
+    return Dual(moments, method).curvature(x, multiplier)
 
 
 @jax.tree_util.register_dataclass
@@ -117,48 +117,53 @@ class _Tilted(_Moving):
     method: str = field(metadata={"static": True})
 
     def at(self, x: Array, guess: Array) -> Point:
-        found, root_n = self.passes.run(_tilt, x, guess, method=self.method), self.passes.nobs**0.5
+        found, root_n = (
+            self.backend.run(_tilt, x, guess, method=self.method),
+            self.backend.nobs**0.5,
+        )
         multiplier, value, mean, jacobian, cov, mass = found
-        white, regular = whiten(cov)
+        whitener, regular = whiten(cov)
         # The gradient is -2·mass·D'λ, which makes r a multiple of M·S·λ.
-        residual = -mass / root_n * times(white, times(cov, multiplier))
-        local = _Local(Evaluation(mean, jacobian), cov, white, multiplier)
+        residual = -mass / root_n * times(whitener, times(cov, multiplier))
+        local = _Local(Evaluation(mean, jacobian), cov, whitener, multiplier)
         value = void_unless(regular, value)
-        return Point(x, value, residual, root_n * times(white, jacobian), local)
+        return Point(x, value, residual, root_n * times(whitener, jacobian), local)
 
     def half_hessian(self, point: Point) -> Array:
-        return self.passes.run(_dual_hessian, point.x, point.aux.multiplier, method=self.method) / 2
+        return (
+            self.backend.run(_dual_hessian, point.x, point.aux.multiplier, method=self.method) / 2
+        )
 
 
-def refine(estimator: Estimator, passes: Passes, two_step: Estimate) -> Estimate:
+def refine(estimator: Estimator, backend: Backend, two_step: Estimate) -> Estimate:
     """Go on from the two-step estimate to the minimum of the estimator's own criterion."""
     tol, cue = tolerance(estimator.solver), estimator.method == "cue"
-    common = passes, estimator.free_bounds(passes.lanes), estimator.cov.rule, tol
+    common = backend, estimator.free_bounds(backend.lanes), estimator.cov.rule, tol
     problem = _Updated(*common, two_step.bandwidth) if cue else _Tilted(*common, estimator.method)
-    passes.observe(stage=estimator.method)
+    backend.observe(stage=estimator.method)
     assert not isinstance(estimator.solver, DerivativeFree)
     ready = two_step.status == Status.CONVERGED
-    start = problem.at(two_step.x, -weighted_by(two_step.white, two_step.mean))
+    start = problem.at(two_step.x, -weighted_by(two_step.whitener, two_step.mean))
     solution = minimize(
         estimator.solver,
         problem,
         start,
         tol=tol,
-        goal=filled(passes.lanes, tol**2),
-        budget=passes.allowed(where(ready, estimator.solver.max_steps, 0), two_step.steps),
+        goal=filled(backend.lanes, tol**2),
+        budget=backend.allowed(where(ready, estimator.solver.max_steps, 0), two_step.steps),
         blank_report=(),
     )
     local = solution.point.aux
     status = first_status(
         (~start.finite, Status.SINGULAR_COVARIANCE if cue else Status.OUTSIDE_HULL),
-        otherwise=with_rank_check(solution, passes.nobs, local.white, local.at),
+        otherwise=with_rank_check(solution, backend.nobs, local.whitener, local.at),
     )
     refined = two_step._replace(
         x=solution.point.x,
         mean=local.at.mean,
         jacobian=local.at.jacobian,
         moment_cov=local.cov,
-        white=local.white,
+        whitener=local.whitener,
         multiplier=local.multiplier,
         objective=solution.point.value,
         held=solution.verdict.held,

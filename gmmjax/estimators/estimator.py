@@ -13,7 +13,7 @@ from gmmjax.covariance.protocol import Covariance
 from gmmjax.estimators.conventions import Conventions
 from gmmjax.inputs.parameters import Layout
 from gmmjax.inputs.sample import Sample
-from gmmjax.moments.program import Program
+from gmmjax.moments.spec import MomentSpec
 from gmmjax.moments.tracing import Signature
 from gmmjax.solvers.derivative_free import DerivativeFree
 from gmmjax.solvers.problem import Bounds, Solver
@@ -54,7 +54,7 @@ class Estimator:
     """A model that has been traced and checked for one shape of data and of θ."""
 
     signature: Signature
-    program: Program
+    spec: MomentSpec
     cov: Covariance
     method: str
     weight: str  # "identity", "2sls", "diagonal", "efficient", "matrix" or "function"
@@ -80,11 +80,11 @@ class Estimator:
     def leaves(self) -> list[int]:
         """Every leaf of the data that the model reads."""
         weights = [] if self.weights_leaf is None else [self.weights_leaf]
-        return list(dict.fromkeys([*self.program.leaves, *weights, *self.label_leaves]))
+        return list(dict.fromkeys([*self.spec.leaves, *weights, *self.label_leaves]))
 
     @cached_property
     def formula(self) -> Formula:
-        return formula_of(self.program, self.free, not self.by_values)
+        return formula_of(self.spec, self.free, not self.by_values)
 
     @property
     def by_values(self) -> bool:
@@ -97,7 +97,7 @@ class Estimator:
 
     @property
     def exactly_identified(self) -> bool:
-        return len(self.free) == len(self.program.names)
+        return len(self.free) == len(self.spec.names)
 
     def free_bounds(self, lanes: Shape = ()) -> Bounds:
         if self.bounds is None:
@@ -135,7 +135,7 @@ class Estimate(NamedTuple):
     mean: Array
     jacobian: Array
     moment_cov: Array
-    white: Array  # M with M'M = W, or an equivalent W if exactly identified
+    whitener: Array  # M with M'M = W, or an equivalent W if exactly identified
     bandwidth: Array  # NaN if there is none
     multiplier: Array  # λ of EL and ET
     objective: Array  # what the solver minimised, at x and at `first`

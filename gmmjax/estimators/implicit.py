@@ -10,10 +10,10 @@ from gmmjax.base.linalg import orthonormalize, times, whiten
 from gmmjax.covariance.protocol import At
 from gmmjax.estimators.estimator import TILTED, Estimate, Recipe
 from gmmjax.estimators.tilted import Dual
-from gmmjax.estimators.weights import first_white
-from gmmjax.passes.common import Spread, spread_of
+from gmmjax.estimators.weights import first_whitener
+from gmmjax.passes.common import LongRun, long_run_of
 from gmmjax.passes.protocol import Inline
-from gmmjax.sums.sample_moments import Kernel
+from gmmjax.sums.sample_moments import SampleMoments
 
 _Gradient = Callable[[Array], Array]
 
@@ -34,53 +34,53 @@ def _root(gradient: _Gradient, x: Array, held: Array, jacobian: Array) -> Array:
     return x + times(transform, y)
 
 
-def _criterion(kernel: Kernel, white: Array, x: Array) -> Array:
-    return kernel.nobs * squared_norm(times(white, kernel.mean(x)))
+def _criterion(moments: SampleMoments, whitener: Array, x: Array) -> Array:
+    return moments.nobs * squared_norm(times(whitener, moments.mean(x)))
 
 
-def _slope(kernel: Kernel, white: Array) -> _Gradient:
-    return jax.grad(lambda x: _criterion(kernel, white, x))
+def _slope(moments: SampleMoments, whitener: Array) -> _Gradient:
+    return jax.grad(lambda x: _criterion(moments, whitener, x))
 
 
-def retrace(recipe: Recipe, passes: Inline, found: Estimate) -> Estimate:
+def retrace(recipe: Recipe, backend: Inline, found: Estimate) -> Estimate:
     """`found` again, now with the derivatives of every step. No iteration is differentiated."""
-    found, kernel, method = jax.lax.stop_gradient(found), passes.kernel, recipe.method
+    found, moments, method = jax.lax.stop_gradient(found), backend.moments, recipe.method
 
-    def cov_at(x: Array, bandwidth: Array | None = None) -> Spread:
-        return spread_of(recipe.cov, At(kernel, x, kernel.mean(x), bandwidth))
+    def cov_at(x: Array, bandwidth: Array | None = None) -> LongRun:
+        return long_run_of(recipe.cov, At(moments, x, moments.mean(x), bandwidth))
 
-    def white_at(x: Array, bandwidth: Array | None = None) -> Array:
+    def whitener_at(x: Array, bandwidth: Array | None = None) -> Array:
         return whiten(cov_at(x, bandwidth).cov)[0]
 
     # No weight moves a root, so any regular one serves.
-    white = found.white if recipe.is_root else first_white(recipe, passes)[0]
-    first_jacobian = kernel.nobs**0.5 * times(white, kernel.linearize(found.first)[1])
-    x = first = _root(_slope(kernel, white), found.first, found.first_held, first_jacobian)
-    jacobian = kernel.nobs**0.5 * times(found.white, found.jacobian)
+    whitener = found.whitener if recipe.is_root else first_whitener(recipe, backend)[0]
+    first_jacobian = moments.nobs**0.5 * times(whitener, moments.linearize(found.first)[1])
+    x = first = _root(_slope(moments, whitener), found.first, found.first_held, first_jacobian)
+    jacobian = moments.nobs**0.5 * times(found.whitener, found.jacobian)
     bandwidth = None
     if method == "two-step":
-        white = white_at(first)
-        x = _root(_slope(kernel, white), found.x, found.held, jacobian)
+        whitener = whitener_at(first)
+        x = _root(_slope(moments, whitener), found.x, found.held, jacobian)
     elif method == "iterated":
-        x = _root(lambda x: _slope(kernel, white_at(x))(x), found.x, found.held, jacobian)
+        x = _root(lambda x: _slope(moments, whitener_at(x))(x), found.x, found.held, jacobian)
     elif method == "cue":
         bandwidth = cov_at(first).bandwidth
-        slope = jax.grad(lambda x: _criterion(kernel, white_at(x, bandwidth), x))
+        slope = jax.grad(lambda x: _criterion(moments, whitener_at(x, bandwidth), x))
         x = _root(slope, found.x, found.held, jacobian)
     elif method in TILTED:
-        return _retrace_tilted(Dual(kernel, method), found, jacobian)._replace(first=first)
+        return _retrace_tilted(Dual(moments, method), found, jacobian)._replace(first=first)
 
-    mean, jacobian = kernel.linearize(x)
+    mean, jacobian = moments.linearize(x)
     cov, bandwidth = cov_at(x, bandwidth)
     if method in ("iterated", "cue"):
-        white = whiten(cov)[0]
+        whitener = whiten(cov)[0]
     return found._replace(
         x=x,
         first=first,
         mean=mean,
         jacobian=jacobian,
         moment_cov=cov,
-        white=white,
+        whitener=whitener,
         bandwidth=bandwidth,
     )
 
@@ -95,9 +95,9 @@ def _retrace_tilted(dual: Dual, found: Estimate, jacobian: Array) -> Estimate:
     tilt = dual.tilt(x, multiplier)
     return found._replace(
         x=x,
-        mean=dual.kernel.mean(x),
+        mean=dual.moments.mean(x),
         jacobian=tilt.jacobian,
         moment_cov=tilt.cov,
-        white=whiten(tilt.cov)[0],
+        whitener=whiten(tilt.cov)[0],
         multiplier=multiplier,
     )

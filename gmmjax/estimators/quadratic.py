@@ -23,12 +23,12 @@ from gmmjax.base.linalg import as_diagonal, diagonal, sandwich, times, transpose
 from gmmjax.base.status import Status, first_status
 from gmmjax.covariance.protocol import Covariance
 from gmmjax.passes import common
-from gmmjax.passes.common import Evaluation, Spread
-from gmmjax.passes.protocol import Inline, Passes, repeated
+from gmmjax.passes.common import Evaluation, LongRun
+from gmmjax.passes.protocol import Backend, Inline, repeated
 from gmmjax.solvers.derivative_free import DerivativeFree, minimize_by_values
 from gmmjax.solvers.minimize import Solution, minimize
 from gmmjax.solvers.problem import Bounds, Examination, Point, Problem, Solver
-from gmmjax.sums.sample_moments import Kernel
+from gmmjax.sums.sample_moments import SampleMoments
 
 T = TypeVar("T")
 # A constant D with more entries than this is not worth taking again, even to save a program.
@@ -37,35 +37,37 @@ _LARGE_JACOBIAN = 64
 
 @dataclass(frozen=True)
 class Criterion(Problem):
-    """A problem that reaches its data through passes."""
+    """A problem that reaches its data through a backend."""
 
-    passes: Passes
+    backend: Backend
     bounds: Bounds
     cov: Covariance = field(metadata={"static": True})
     tol: float = field(metadata={"static": True})
 
     def compiled(self, function: Callable[..., T], *arrays: Tree, **settings: Hashable) -> T:
-        detached, inner = replace(self, passes=None), tuple(settings.items())  # type: ignore[arg-type]
-        return self.passes.run(_attached, detached, *arrays, body=function, settings=inner)
+        detached, inner = replace(self, backend=None), tuple(settings.items())  # type: ignore[arg-type]
+        return self.backend.run(_attached, detached, *arrays, body=function, settings=inner)
 
     def observe(self, point: Point) -> None:
-        self.passes.observe(x=point.x, value=point.value)
+        self.backend.observe(x=point.x, value=point.value)
 
-    def noise(self, white: Array, cov: Array, x: Array, at: Evaluation) -> Array:
+    def noise(self, whitener: Array, cov: Array, x: Array, at: Evaluation) -> Array:
         """The covariance of √n·Mḡ, widened so that `tol` asks for no more than rounding allows."""
-        floor = self.passes.nobs * rounding_of_mean(x, at) ** 2 + epsilon() ** 2 * diagonal(cov)
-        return sandwich(white, cov + as_diagonal(floor / self.tol**2))
+        floor = self.backend.nobs * rounding_of_mean(x, at) ** 2 + epsilon() ** 2 * diagonal(cov)
+        return sandwich(whitener, cov + as_diagonal(floor / self.tol**2))
 
 
 @repeated
 def _attached(
-    kernel: Kernel,
+    moments: SampleMoments,
     problem: Criterion,
     *arrays: Tree,
     body: Callable[..., T],
     settings: tuple[tuple[str, Hashable], ...],
 ) -> T:
-    return body(replace(problem, passes=Inline(kernel, np.array(True))), *arrays, **dict(settings))
+    return body(
+        replace(problem, backend=Inline(moments, np.array(True))), *arrays, **dict(settings)
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -73,34 +75,34 @@ def _attached(
 class Quadratic(Criterion):
     """r = √n·Mḡ, where M'M = W. An examination reports S and its bandwidth."""
 
-    white: Array
+    whitener: Array
 
     def point(self, x: Array, at: Evaluation) -> Point:
-        scaled_white = self.passes.nobs**0.5 * self.white
-        residual = times(scaled_white, at.mean)
-        return Point(x, squared_norm(residual), residual, times(scaled_white, at.jacobian), at)
+        scaled_whitener = self.backend.nobs**0.5 * self.whitener
+        residual = times(scaled_whitener, at.mean)
+        return Point(x, squared_norm(residual), residual, times(scaled_whitener, at.jacobian), at)
 
     def at(self, x: Array) -> Point:
-        return self.point(x, self.passes.run(common.linearize, x))
+        return self.point(x, self.backend.run(common.linearize, x))
 
     def evaluate(self, x: Array, near: Point) -> Point:
-        if self.passes.formula.affine and len(x) * len(near.aux.mean) > _LARGE_JACOBIAN:
-            return self.point(x, near.aux._replace(mean=self.passes.run(common.mean, x)))
+        if self.backend.formula.affine and len(x) * len(near.aux.mean) > _LARGE_JACOBIAN:
+            return self.point(x, near.aux._replace(mean=self.backend.run(common.mean, x)))
         return self.at(x)
 
     def examine(self, point: Point) -> Examination:
-        multiplier = self.passes.nobs**0.5 * times(transposed(self.white), point.residual)
+        multiplier = self.backend.nobs**0.5 * times(transposed(self.whitener), point.residual)
         inputs = point.x, point.aux.mean, filled(point.lanes, np.nan), multiplier
-        spread, curvature = self.passes.run(common.examine, *inputs, cov=self.cov)
+        spread, curvature = self.backend.run(common.examine, *inputs, cov=self.cov)
         return Examination(
-            self.noise(self.white, spread.cov, point.x, point.aux), curvature, spread
+            self.noise(self.whitener, spread.cov, point.x, point.aux), curvature, spread
         )
 
     def values(self, x: Array) -> Array:
-        return self.passes.run(common.mean, x)
+        return self.backend.run(common.mean, x)
 
     def height(self, values: Array) -> Array:
-        return self.passes.nobs * squared_norm(times(self.white, values))
+        return self.backend.nobs * squared_norm(times(self.whitener, values))
 
     def modelled(self, x: Array, values: Array, slopes: Array) -> Point:
         return self.point(x, Evaluation(values, slopes))
@@ -116,7 +118,7 @@ class Quadratic(Criterion):
         budget: Array,
         efficient: Array,
     ) -> Solution:
-        lanes, size = start.lanes, self.passes.formula.size
+        lanes, size = start.lanes, self.backend.formula.size
         if isinstance(solver, DerivativeFree):
             solution = minimize_by_values(self, start, tol=self.tol, budget=budget)
         else:
@@ -128,11 +130,11 @@ class Quadratic(Criterion):
                 # Under an efficient weight r has unit variance. Otherwise its scale is unknown.
                 goal=where(efficient, filled(lanes, self.tol**2), np.nan),
                 budget=budget,
-                blank_report=Spread(filled(lanes, 0.0, size, size), filled(lanes, 0.0)),
+                blank_report=LongRun(filled(lanes, 0.0, size, size), filled(lanes, 0.0)),
             )
         at = self.evaluation(solution.point)
-        status = with_rank_check(solution, self.passes.nobs, self.white, at)
-        if not (isinstance(solver, DerivativeFree) or self.passes.formula.affine):
+        status = with_rank_check(solution, self.backend.nobs, self.whitener, at)
+        if not (isinstance(solver, DerivativeFree) or self.backend.formula.affine):
             unsteady = self._has_unsteady_slopes(solution, status == Status.CONVERGED)
             status = first_status((unsteady, Status.RANK_DEFICIENT), otherwise=status)
         return solution._replace(status=status)
@@ -141,7 +143,7 @@ class Quadratic(Criterion):
         """Whether D changes within the move that rounding ḡ could cause, as at a double root."""
         point, basis = solution.point, solution.verdict.basis
         rounding = 100 * epsilon() * magnitude(diagonal(solution.verdict.report.cov)) ** 0.5
-        move = self.passes.nobs**0.5 * times(basis.solver, times(self.white, rounding))
+        move = self.backend.nobs**0.5 * times(basis.solver, times(self.whitener, rounding))
         noticeable = (magnitude(move) > epsilon() ** 0.5 * magnitude(point.x)).any(axis=0)
 
         def changes(_: Array) -> Array:
@@ -157,15 +159,15 @@ class Quadratic(Criterion):
 class SteadyQuadratic(Quadratic):
     """For an S that is costly and does not move with θ. It is NaN where it is not yet known."""
 
-    spread: Spread
+    spread: LongRun
 
     def examine(self, point: Point) -> Examination:
         spread = when(
             ~all_finite(self.spread.cov, lanes=point.lanes),
-            lambda _: common.spread_at(self.passes, self.cov, point.x, point.aux.mean),
+            lambda _: common.long_run_at(self.backend, self.cov, point.x, point.aux.mean),
             self.spread,
         )
-        return Examination(self.noise(self.white, spread.cov, point.x, point.aux), None, spread)
+        return Examination(self.noise(self.whitener, spread.cov, point.x, point.aux), None, spread)
 
 
 def rounding_of_mean(x: Array, at: Evaluation) -> Array:
@@ -173,11 +175,11 @@ def rounding_of_mean(x: Array, at: Evaluation) -> Array:
     return 2 * epsilon() * times(magnitude(at.jacobian), magnitude(x))
 
 
-def with_rank_check(solution: Solution, nobs: Array, white: Array, at: Evaluation) -> Array:
+def with_rank_check(solution: Solution, nobs: Array, whitener: Array, at: Evaluation) -> Array:
     """The solver's status, unless rounding D could make it singular, in whatever units."""
     verdict = solution.verdict
     magnified = times(
-        times(magnitude(white), magnitude(at.jacobian)), magnitude(verdict.basis.transform)
+        times(magnitude(whitener), magnitude(at.jacobian)), magnitude(verdict.basis.transform)
     )
     independent = (verdict.basis.kept | verdict.held).all(axis=0)
     above_rounding = nobs**0.5 * magnified.max(axis=(0, 1)) < 1 / negligible()

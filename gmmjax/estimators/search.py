@@ -5,9 +5,9 @@ from functools import partial
 import jax
 from jax.custom_derivatives import SymbolicZero
 
-from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, array_module, filled
 from gmmjax.base.errors import InputError
+from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.status import Status, first_status
 from gmmjax.estimators.continuous import refine
 from gmmjax.estimators.estimator import TILTED, Estimate, Estimator
@@ -15,47 +15,49 @@ from gmmjax.estimators.implicit import retrace
 from gmmjax.estimators.quadratic import start_status
 from gmmjax.estimators.smoothness import is_rough, is_worth_checking
 from gmmjax.estimators.stepwise import stepwise
-from gmmjax.estimators.weights import balancing_white, first_white
+from gmmjax.estimators.weights import balancing_whitener, first_whitener
 from gmmjax.passes.common import Evaluation, examine, instrument_moments, linearize, mean
-from gmmjax.passes.protocol import Inline, Passes
+from gmmjax.passes.protocol import Backend, Inline
 
 
-def search(estimator: Estimator, passes: Passes) -> Estimate:
+def search(estimator: Estimator, backend: Backend) -> Estimate:
     """Estimate from the start."""
-    if isinstance(passes, Inline):
-        return _differentiable(estimator, passes)
-    return _search(estimator, passes)
+    if isinstance(backend, Inline):
+        return _differentiable(estimator, backend)
+    return _search(estimator, backend)
 
 
-def _search(estimator: Estimator, passes: Passes) -> Estimate:
+def _search(estimator: Estimator, backend: Backend) -> Estimate:
     x, bounds, recipe = (
-        estimator.select(passes.theta),
-        estimator.free_bounds(passes.lanes),
+        estimator.select(backend.theta),
+        estimator.free_bounds(backend.lanes),
         estimator.recipe,
     )
     x = x if bounds is None else array_module(x).clip(x, *bounds)
-    like_mean = filled(passes.lanes, 0.0, passes.formula.size)
-    passes.anticipate(examine, x, like_mean, like_mean[0], like_mean, cov=recipe.cov)
+    like_mean = filled(backend.lanes, 0.0, backend.formula.size)
+    backend.anticipate(examine, x, like_mean, like_mean[0], like_mean, cov=recipe.cov)
     if recipe.two_stage:
-        passes.anticipate(instrument_moments)
+        backend.anticipate(instrument_moments)
     if estimator.by_values:
-        at = Evaluation(passes.run(mean, x), filled(passes.lanes, 0.0, len(like_mean), len(x)))
+        at = Evaluation(backend.run(mean, x), filled(backend.lanes, 0.0, len(like_mean), len(x)))
     else:
-        at = passes.run(linearize, x)
-    white, valid_weight = first_white(recipe, passes)
+        at = backend.run(linearize, x)
+    whitener, valid_weight = first_whitener(recipe, backend)
     if recipe.is_root and not recipe.two_stage:
-        white = balancing_white(passes, x, at)
-    found = stepwise(estimator, passes, x, at, white, start_status(passes.valid, valid_weight, at))
+        whitener = balancing_whitener(backend, x, at)
+    found = stepwise(
+        estimator, backend, x, at, whitener, start_status(backend.valid, valid_weight, at)
+    )
     if estimator.method in ("cue", *TILTED):
-        found = refine(estimator, passes, found)
-    if not estimator.by_values and (suspicion := estimator.program.roughness):
-        jumps = is_rough(passes, found, suspicion, is_worth_checking(found, at))
+        found = refine(estimator, backend, found)
+    if not estimator.by_values and (suspicion := estimator.spec.roughness):
+        jumps = is_rough(backend, found, suspicion, is_worth_checking(found, at))
         status = first_status((jumps, Status.NOT_SMOOTH), otherwise=found.status)
         found = found._replace(status=status)
     return found
 
 
-def _differentiable(estimator: Estimator, passes: Inline) -> Estimate:
+def _differentiable(estimator: Estimator, backend: Inline) -> Estimate:
     """The search, with derivatives from the first-order conditions rather than its steps."""
     searched = jax.custom_jvp(partial(_search, estimator))
 
@@ -79,4 +81,4 @@ def _differentiable(estimator: Estimator, passes: Inline) -> Estimate:
 
         return jax.jvp(again, ({i: leaves[i] for i in moving},), (moving,))
 
-    return searched(jax.tree.map(jax.numpy.asarray, passes))
+    return searched(jax.tree.map(jax.numpy.asarray, backend))

@@ -24,8 +24,8 @@ from gmmjax.base.status import Status
 from gmmjax.estimators.estimator import Estimate
 from gmmjax.graphs.analysis import Roughness
 from gmmjax.passes.common import Evaluation, linearize
-from gmmjax.passes.protocol import Passes, averaging
-from gmmjax.sums.sample_moments import Kernel
+from gmmjax.passes.protocol import Backend, averaging
+from gmmjax.sums.sample_moments import SampleMoments
 
 # Over a few standard errors, Simpson's rule is usually far closer than this.
 _MISMATCH = 0.2
@@ -35,8 +35,8 @@ _FEW_PARAMETERS = 6
 
 
 @averaging
-def _directional(kernel: Kernel, x: Array, move: Array) -> tuple[Array, Array]:
-    return jax.jvp(kernel.mean, (x,), (move,))
+def _directional(moments: SampleMoments, x: Array, move: Array) -> tuple[Array, Array]:
+    return jax.jvp(moments.mean, (x,), (move,))
 
 
 class _Sight(NamedTuple):
@@ -48,7 +48,7 @@ class _Sight(NamedTuple):
 
 
 class _Line(NamedTuple):
-    passes: Passes
+    backend: Backend
     x: Array
     move: Array
     precision: Array  # of each element of ḡ
@@ -56,8 +56,8 @@ class _Line(NamedTuple):
     def at(self, place: Array) -> _Sight:
         x = self.x + place * self.move
         if len(x) > _FEW_PARAMETERS:
-            return _Sight(place, *self.passes.run(_directional, x, self.move))
-        at = self.passes.run(linearize, x)
+            return _Sight(place, *self.backend.run(_directional, x, self.move))
+        at = self.backend.run(linearize, x)
         return _Sight(place, at.mean, times(at.jacobian, self.move))
 
     def size(self, change: Array) -> Array:
@@ -82,27 +82,27 @@ def _halved(line: _Line, state: tuple[_Interval, Array]) -> tuple[_Interval, Arr
 
 
 def _is_rough_along(
-    passes: Passes, estimate: Estimate, suspicion: Roughness, wanted: Array, move: Array
+    backend: Backend, estimate: Estimate, suspicion: Roughness, wanted: Array, move: Array
 ) -> Array:
     """Whether the slopes mislead, and go on doing so as the interval shrinks.
 
     A smooth function, however steep, agrees with its slopes on a short enough interval.
     """
     line, one = (
-        _Line(passes, estimate.x, move, _precision(passes, estimate)),
-        filled(passes.lanes, 1.0),
+        _Line(backend, estimate.x, move, _precision(backend, estimate)),
+        filled(backend.lanes, 1.0),
     )
     centre = _Sight(0 * one, estimate.mean, times(estimate.jacobian, move))
     wide = line.at(-one), centre, line.at(one)
     suspect = line.misled(*wide) & wanted & (move != 0).any(axis=0)
-    halvings = where(suspect, filled(passes.lanes, round(-np.log2(epsilon()) / 2.6)), 0)
+    halvings = where(suspect, filled(backend.lanes, round(-np.log2(epsilon()) / 2.6)), 0)
     (low, middle, high), _ = repeat(_halved, lambda _, state: state[1] > 0, line, (wide, halvings))
     missed, width = line.missed(low, middle, high), high.place - low.place
     turn = line.size(
         width * (magnitude(high.slope - middle.slope) + magnitude(middle.slope - low.slope))
     )
     terms = times(magnitude(estimate.jacobian), magnitude(estimate.x)) + magnitude(estimate.mean)
-    rounding = (10 * epsilon()) ** 2 * (line.size(terms) + passes.nobs * len(terms))
+    rounding = (10 * epsilon()) ** 2 * (line.size(terms) + backend.nobs * len(terms))
     # Across a kink the slopes differ by as much as they miss. Across a jump they miss far more.
     rough = line.misled(low, middle, high) & (missed > 16 * turn) & (missed > rounding)
     if suspicion == Roughness.ORDER:
@@ -110,22 +110,22 @@ def _is_rough_along(
     return suspect & rough
 
 
-def _precision(passes: Passes, estimate: Estimate) -> Array:
-    return safe_divide(passes.nobs, magnitude(diagonal(estimate.moment_cov)))
+def _precision(backend: Backend, estimate: Estimate) -> Array:
+    return safe_divide(backend.nobs, magnitude(diagonal(estimate.moment_cov)))
 
 
-def reaches(passes: Passes, estimate: Estimate) -> Array:
+def reaches(backend: Backend, estimate: Estimate) -> Array:
     """For each parameter, a move that changes ḡ by a few of its standard errors."""
-    strength = times(transposed(estimate.jacobian) ** 2, _precision(passes, estimate))
+    strength = times(transposed(estimate.jacobian) ** 2, _precision(backend, estimate))
     return _REACH * safe_divide(1.0, array_module(strength).sqrt(strength))
 
 
 def rough_parameters(
-    passes: Passes, estimate: Estimate, suspicion: Roughness, wanted: Array
+    backend: Backend, estimate: Estimate, suspicion: Roughness, wanted: Array
 ) -> Array:
     """For each parameter, whether ḡ moves otherwise than its derivative says."""
-    along = partial(_is_rough_along, passes, estimate, suspicion, wanted)
-    return each(along, as_diagonal(reaches(passes, estimate)))
+    along = partial(_is_rough_along, backend, estimate, suspicion, wanted)
+    return each(along, as_diagonal(reaches(backend, estimate)))
 
 
 def is_worth_checking(found: Estimate, start: Evaluation) -> Array:
@@ -136,10 +136,10 @@ def is_worth_checking(found: Estimate, start: Evaluation) -> Array:
     return (found.status == Status.CONVERGED) | (stopped & ~sunk)
 
 
-def is_rough(passes: Passes, estimate: Estimate, suspicion: Roughness, wanted: Array) -> Mask:
+def is_rough(backend: Backend, estimate: Estimate, suspicion: Roughness, wanted: Array) -> Mask:
     if suspicion > Roughness.POSSIBLE:
-        return rough_parameters(passes, estimate, suspicion, wanted).any(axis=0)
+        return rough_parameters(backend, estimate, suspicion, wanted).any(axis=0)
     # One line that moves every parameter, in unequal shares so that their effects cannot cancel.
     shares = np.cos(np.arange(len(estimate.x)) * 2.4) / len(estimate.x) ** 0.5
-    move = reaches(passes, estimate) * for_lanes(shares.astype(working_dtype()), passes.lanes)
-    return _is_rough_along(passes, estimate, suspicion, wanted, move)
+    move = reaches(backend, estimate) * for_lanes(shares.astype(working_dtype()), backend.lanes)
+    return _is_rough_along(backend, estimate, suspicion, wanted, move)

@@ -21,8 +21,8 @@ from gmmjax.base.status import RUNNING, Status, first_status
 from gmmjax.estimators.attempts import SHARE, Attempts, is_led_astray, next_attempt
 from gmmjax.estimators.estimator import Estimate, Estimator
 from gmmjax.estimators.quadratic import Quadratic, SteadyQuadratic, lacks_variance, unsettled_mean
-from gmmjax.passes.common import Evaluation, Spread, linearize, spread_at
-from gmmjax.passes.protocol import Passes
+from gmmjax.passes.common import Evaluation, LongRun, linearize, long_run_at
+from gmmjax.passes.protocol import Backend
 from gmmjax.solvers.gauss_newton import GaussNewton
 from gmmjax.solvers.minimize import Solution
 from gmmjax.solvers.problem import Point, tolerance
@@ -34,19 +34,19 @@ _FEW_STEPS = 100
 
 class _State(NamedTuple):
     estimate: Estimate
-    next_white: Array
+    next_whitener: Array
     anchor: Array  # an earlier iterate, moved at powers of two to find cycles (Brent 1980)
     attempts: Attempts | None
 
 
 def stepwise(
-    estimator: Estimator, passes: Passes, x: Array, at: Evaluation, white: Array, status: Array
+    estimator: Estimator, backend: Backend, x: Array, at: Evaluation, whitener: Array, status: Array
 ) -> Estimate:
     """Run the stages from x, unless `status` already tells of a failure.
 
     CUE, EL and ET get two stages, and the bandwidth of the first.
     """
-    lanes, size = passes.lanes, len(at.mean)
+    lanes, size = backend.lanes, len(at.mean)
     nan, free, zero = filled(lanes, np.nan), filled(lanes, False, len(x)), filled(lanes, 0)
     start = Estimate(
         x=x,
@@ -54,7 +54,7 @@ def stepwise(
         mean=at.mean,
         jacobian=at.jacobian,
         moment_cov=filled(lanes, np.nan, size, size),
-        white=white,
+        whitener=whitener,
         bandwidth=nan,
         multiplier=filled(lanes, 0.0, size),
         objective=nan,
@@ -65,44 +65,44 @@ def stepwise(
         stages=zero,
         steps=zero,
     )
-    if estimator.program.has_constant_cov:
-        cov = spread_at(passes, estimator.cov, x, at.mean).cov
+    if estimator.spec.has_constant_cov:
+        cov = long_run_at(backend, estimator.cov, x, at.mean).cov
         # From a wild start, the simulated statistics would round the data's away.
         resolved = (epsilon() ** 0.5 * at.mean**2 < diagonal(cov)).all(axis=0)
         start = start._replace(moment_cov=void_unless(resolved, cov))
     tries_again = (
         isinstance(estimator.solver, GaussNewton) and estimator.solver.max_steps >= _FEW_STEPS
     )
-    state = _State(start, white, x, Attempts.first(start) if tries_again else None)
-    return repeat(partial(_stage, estimator), _goes_on, passes, state).estimate
+    state = _State(start, whitener, x, Attempts.first(start) if tries_again else None)
+    return repeat(partial(_stage, estimator), _goes_on, backend, state).estimate
 
 
-def _goes_on(passes: Passes, state: _State) -> Array:
+def _goes_on(backend: Backend, state: _State) -> Array:
     return state.estimate.status == RUNNING
 
 
-def _stage(estimator: Estimator, passes: Passes, state: _State) -> _State:
-    before, white, attempts = state.estimate, state.next_white, state.attempts
+def _stage(estimator: Estimator, backend: Backend, state: _State) -> _State:
+    before, whitener, attempts = state.estimate, state.next_whitener, state.attempts
     iterated, one_step = estimator.method == "iterated", estimator.method == "one-step"
     first = before.stages == 0
-    passes.observe(stage=before.stages + 1)
+    backend.observe(stage=before.stages + 1)
     # A slow fixed-point iteration is further from its limit than its last step is long.
     tol = tolerance(estimator.solver) / (10 if iterated and not estimator.by_values else 1)
-    common = passes, estimator.free_bounds(passes.lanes), estimator.cov.rule, tol, white
+    common = backend, estimator.free_bounds(backend.lanes), estimator.cov.rule, tol, whitener
     problem = Quadratic(*common)
-    if estimator.program.has_constant_cov:
-        problem = SteadyQuadratic(*common, Spread(before.moment_cov, before.bandwidth))
+    if estimator.spec.has_constant_cov:
+        problem = SteadyQuadratic(*common, LongRun(before.moment_cov, before.bandwidth))
     at, budget = (
         Evaluation(before.mean, before.jacobian),
-        filled(passes.lanes, estimator.solver.max_steps),
+        filled(backend.lanes, estimator.solver.max_steps),
     )
     if attempts is not None:
-        at = when(attempts.restart, lambda _: passes.run(linearize, before.x), at)
+        at = when(attempts.restart, lambda _: backend.run(linearize, before.x), at)
         budget = where(attempts.restart, budget // SHARE, budget)
-    budget = passes.allowed(budget, before.steps)
+    budget = backend.allowed(budget, before.steps)
     solution = problem.minimize(estimator.solver, problem.point(before.x, at), budget, ~first)
     point, (cov, bandwidth), held = solution.point, solution.verdict.report, solution.verdict.held
-    next_white, usable = _next_weight(passes.nobs, solution, one_step)
+    next_whitener, usable = _next_weight(backend.nobs, solution, one_step)
     stages = before.stages + (solution.status == Status.CONVERGED)
     finished, cycling, anchor = stages == (1 if one_step else 2), filled((), False), state.anchor
     if iterated:
@@ -125,7 +125,7 @@ def _stage(estimator: Estimator, passes: Passes, state: _State) -> _State:
         mean=point.aux.mean,
         jacobian=point.aux.jacobian,
         moment_cov=cov,
-        white=white,
+        whitener=whitener,
         bandwidth=where(first | (estimator.method != "cue"), bandwidth, before.bandwidth),
         objective=point.value,
         held=held,
@@ -137,12 +137,12 @@ def _stage(estimator: Estimator, passes: Passes, state: _State) -> _State:
     after = choose(first, as_first, after)
     if attempts is not None:
         astray = first & is_led_astray(attempts, after, solution.status)
-        attempts, after, next_white = when(
+        attempts, after, next_whitener = when(
             astray,
             lambda ended: next_attempt(*ended, solution.status, problem.bounds),
-            (attempts._replace(restart=attempts.restart & False), after, next_white),
+            (attempts._replace(restart=attempts.restart & False), after, next_whitener),
         )
-    return _State(after, next_white, anchor, attempts)
+    return _State(after, next_whitener, anchor, attempts)
 
 
 def _gap(point: Point, other: Array) -> Array:
@@ -155,8 +155,8 @@ def _next_weight(nobs: Array, solution: Solution, one_step: bool) -> tuple[Array
     point, step, cov = solution.point, solution.verdict.step, solution.verdict.report.cov
     silent = lacks_variance(nobs, cov, point.x, point.aux, step)
     if not one_step:
-        white, regular = whiten(cov)
-        return white, regular & ~silent.any(axis=0)
+        whitener, regular = whiten(cov)
+        return whitener, regular & ~silent.any(axis=0)
     # S is not inverted here. But a moment that the fit makes exact gives false standard errors.
     exact = magnitude(point.aux.mean) <= unsettled_mean(point.x, point.aux, step)
     fitted = silent & exact & (point.aux.jacobian != 0).any(axis=1)

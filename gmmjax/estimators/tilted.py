@@ -10,7 +10,7 @@ from gmmjax.base.arrays import Array, epsilon
 from gmmjax.base.drivers import choose
 from gmmjax.base.linalg import times, whiten
 from gmmjax.sums.reductions import symmetric_inner
-from gmmjax.sums.sample_moments import Kernel
+from gmmjax.sums.sample_moments import SampleMoments
 
 _MAX_STEPS = 100
 
@@ -37,15 +37,15 @@ class Tilt(NamedTuple):
 
 @dataclass(frozen=True)
 class Dual:
-    kernel: Kernel
+    moments: SampleMoments
     method: str
 
     def _rows(self, x: Array) -> Array:
-        return self.kernel.contributions(x, self.kernel.block)
+        return self.moments.contributions(x, self.moments.block)
 
     def _terms(self, index: Array) -> tuple[Array, Array, Array]:
         """ρ, -ρ' and -ρ'', each times the counts. ρ(v) is log(1 - v) or 1 - exp(v)."""
-        counts = self.kernel.block.counts
+        counts = self.moments.block.counts
         # A row that was not drawn sets no limit on λ.
         index = jnp.where(counts > 0, index, 0)
         if self.method == "el":
@@ -62,19 +62,21 @@ class Dual:
 
     def solve(self, x: Array, guess: Array) -> tuple[Array, Array]:
         """λ by Newton's method with step halving, and the objective: inf if there is no λ."""
-        rows, counts = self._rows(x), self.kernel.block.counts
-        target = (1e3 * epsilon()) ** 1.75 * self.kernel.nobs
+        rows, counts = self._rows(x), self.moments.block.counts
+        target = (1e3 * epsilon()) ** 1.75 * self.moments.nobs
 
         def at(multiplier: Array) -> _Newton:
             index = multiplier @ rows
             value, slope, bend = self._terms(index)
-            white, regular = whiten(symmetric_inner(rows * bend, rows))
-            score = times(white, -(rows @ slope))
+            whitener, regular = whiten(symmetric_inner(rows * bend, rows))
+            score = times(whitener, -(rows @ slope))
             # If λ'gᵢ ≤ 0 for every i, a hyperplane separates zero from the moments.
             index = index * counts
             separated = (jnp.max(index) <= 0) & (jnp.min(index) < 0)
             total = jnp.where(regular, 2 * jnp.sum(value), jnp.nan)
-            return _Newton(multiplier, total, times(white.T, score), jnp.sum(score**2), separated)
+            return _Newton(
+                multiplier, total, times(whitener.T, score), jnp.sum(score**2), separated
+            )
 
         def unfinished(state: _Search) -> Array:
             best, _, steps = state
@@ -108,16 +110,16 @@ class Dual:
     def curvature(self, x: Array, multiplier: Array) -> Array:
         """The Hessian in θ of the objective, as λ follows θ."""
         rows = self._rows(x)
-        white, _ = whiten(symmetric_inner(rows * self._terms(multiplier @ rows)[2], rows))
+        whitener, _ = whiten(symmetric_inner(rows * self._terms(multiplier @ rows)[2], rows))
         direct, cross = jax.jacfwd(jax.grad(self.objective, (0, 1)))(x, multiplier)
-        through = times(white, cross)
+        through = times(whitener, cross)
         return jnp.asarray(direct + times(through.T, through) / 2)
 
     def tilt(self, x: Array, multiplier: Array) -> Tilt:
         rows = self._rows(x)
         slope = self._terms(multiplier @ rows)[1]
         probabilities = slope / jnp.sum(slope)
-        jacobian = self.kernel.recounted(probabilities).linearize(x)[1]
+        jacobian = self.moments.recounted(probabilities).linearize(x)[1]
         return Tilt(
             probabilities, jacobian, symmetric_inner(rows * probabilities, rows), jnp.sum(slope)
         )

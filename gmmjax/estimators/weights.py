@@ -14,9 +14,9 @@ from gmmjax.base.linalg import (
 )
 from gmmjax.estimators.estimator import Recipe
 from gmmjax.inputs.matrices import is_symmetric
-from gmmjax.moments.program import Selection
+from gmmjax.moments.spec import Selection
 from gmmjax.passes.common import Evaluation, instrument_moments, mean_squares
-from gmmjax.passes.protocol import Passes
+from gmmjax.passes.protocol import Backend
 
 
 def by_equation(gram: Array, selection: Selection) -> Array:
@@ -27,14 +27,16 @@ def by_equation(gram: Array, selection: Selection) -> Array:
     )
 
 
-def first_white(recipe: Recipe, passes: Passes) -> tuple[Array, Array]:
+def first_whitener(recipe: Recipe, backend: Backend) -> tuple[Array, Array]:
     """M with M'M = W₁, and whether W₁ is valid."""
-    size, lanes, weight = passes.formula.size, passes.lanes, passes.weight
+    size, lanes, weight = backend.formula.size, backend.lanes, backend.weight
     if recipe.two_stage:
-        if passes.formula.selection is not None:
-            return whiten(by_equation(passes.run(instrument_moments), passes.formula.selection))
-        white, regular = whiten(passes.run(instrument_moments))
-        for_each_residual = identity(size // len(white), lanes)[:, None, :, None] * white[:, None]
+        if backend.formula.selection is not None:
+            return whiten(by_equation(backend.run(instrument_moments), backend.formula.selection))
+        whitener, regular = whiten(backend.run(instrument_moments))
+        for_each_residual = (
+            identity(size // len(whitener), lanes)[:, None, :, None] * whitener[:, None]
+        )
         return for_each_residual.reshape(size, size, *lanes), regular
     if weight is None:
         return identity(size, lanes), np.array(True)
@@ -42,8 +44,8 @@ def first_white(recipe: Recipe, passes: Passes) -> tuple[Array, Array]:
     return square_root(symmetric), is_symmetric(weight) & is_semidefinite(symmetric)
 
 
-def balancing_white(passes: Passes, x: Array, at: Evaluation) -> Array:
+def balancing_whitener(backend: Backend, x: Array, at: Evaluation) -> Array:
     """A weight that puts all moments on one scale, for a root, which no weight can change."""
-    squares = passes.run(mean_squares, x)
+    squares = backend.run(mean_squares, x)
     size = array_module(squares).sqrt(squares) + times(magnitude(at.jacobian), magnitude(x))
     return as_diagonal(where(size > 0, safe_divide(1.0, size), 1))

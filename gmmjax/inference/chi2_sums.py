@@ -3,7 +3,7 @@
 import numpy as np
 
 from gmmjax.base.arrays import Array, array_module, where, working_dtype
-from gmmjax.base.drivers import counted
+from gmmjax.base.drivers import for_loop
 
 _HALVINGS = 60
 # The contour is a hyperbola through the saddle point, which leans right so that exp(-sx) dies.
@@ -29,7 +29,7 @@ def weighted_chi2_tail(statistic: Array, weights: Array) -> Array:
 
     leftmost = -(1 + weights.shape[-1]) / x
     ends = xp.stack([where(upper, 0 * x, leftmost), where(upper, 0.5, 0 * x)])
-    saddle = counted(_HALVINGS, halve, ends).mean(axis=0)
+    saddle = for_loop(_HALVINGS, halve, ends).mean(axis=0)
     width = (2 * (rates(saddle) ** 2).sum(axis=-1, keepdims=True) + saddle**-2) ** -0.5
     u = (_STEP * (np.arange(_NODES) + 0.5)).astype(working_dtype())
     s = saddle + width * (_LEAN * (np.cosh(u) - 1) + 1j * np.sinh(u))

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, array_module, is_traced
+from gmmjax.base.jax_settings import full_precision
 
 _NEWTON_STEPS = 64
 

@@ -22,8 +22,8 @@ from gmmjax.base.status import Status, first_status
 from gmmjax.estimators.estimator import Estimator
 from gmmjax.estimators.quadratic import Quadratic
 from gmmjax.graphs.recording import Recording
-from gmmjax.passes.common import Evaluation, spread_at
-from gmmjax.passes.protocol import Passes
+from gmmjax.passes.common import Evaluation, long_run_at
+from gmmjax.passes.protocol import Backend
 from gmmjax.solvers.problem import Examination, Point, tolerance
 
 # Statuses of a restriction, beside those of a fit.
@@ -36,9 +36,9 @@ class Compared(NamedTuple):
     status: Array
 
 
-def _criterion(estimator: Estimator, passes: Passes, white: Array) -> Quadratic:
+def _criterion(estimator: Estimator, backend: Backend, whitener: Array) -> Quadratic:
     return Quadratic(
-        passes, estimator.free_bounds(), estimator.cov.rule, tolerance(estimator.solver), white
+        backend, estimator.free_bounds(), estimator.cov.rule, tolerance(estimator.solver), whitener
     )
 
 
@@ -63,12 +63,14 @@ def _compared(statistic: Array, *statuses: Array) -> Compared:
     return Compared(void_unless(status == Status.CONVERGED, statistic), status)
 
 
-def c_statistic(estimator: Estimator, passes: Passes, cov: Array, trusted: np.ndarray) -> Compared:
+def c_statistic(
+    estimator: Estimator, backend: Backend, cov: Array, trusted: np.ndarray
+) -> Compared:
     """J of all moments less J of the trusted ones, whose S is a block of the same `cov`."""
-    problem = _criterion(estimator, passes, whiten(cov)[0])
-    full, status = _minimum(estimator, problem, problem.at(estimator.select(passes.theta)))
+    problem = _criterion(estimator, backend, whiten(cov)[0])
+    full, status = _minimum(estimator, problem, problem.at(estimator.select(backend.theta)))
     subset = replace(
-        problem, white=whiten(cov[np.ix_(trusted, trusted)])[0] @ identity(len(cov))[trusted]
+        problem, whitener=whiten(cov[np.ix_(trusted, trusted)])[0] @ identity(len(cov))[trusted]
     )
     part, part_status = _minimum(estimator, subset, subset.point(full.x, full.aux))
     return _compared(
@@ -162,8 +164,8 @@ class _Surface(Quadratic):
         pass
 
     def examine(self, point: Point) -> Examination:
-        spread = spread_at(self.passes, self.cov, point.aux.x, point.aux.at.mean)
-        noise = self.noise(self.white, spread.cov, point.x, point.aux.along)
+        spread = long_run_at(self.backend, self.cov, point.aux.x, point.aux.at.mean)
+        noise = self.noise(self.whitener, spread.cov, point.x, point.aux.along)
         return Examination(noise, None, spread)
 
 
@@ -173,7 +175,7 @@ def _restricted(
     """The minimum on the surface restriction(θ) = 0, found in coordinates along that surface."""
     # In y, one unit is one standard error in every direction.
     basis, xp = precise_basis(start.jacobian), array_module(start)
-    equations = _Equations(restriction, problem.passes.theta, estimator.widen(basis.transform))
+    equations = _Equations(restriction, problem.backend.theta, estimator.widen(basis.transform))
     values, slopes = equations.linearize(0 * start.x)
     count, independent = len(values), precise_basis(slopes.T).kept.all()
     anchor = _project(equations)
@@ -185,11 +187,11 @@ def _restricted(
         shift = times(magnitude(frame[:, count:].T), magnitude(in_errors))
         framed = equations.from_(anchor - times(frame[:, count:], shift), frame)
         surface = _Surface(
-            problem.passes,
+            problem.backend,
             None,
             problem.cov,
             problem.tol,
-            problem.white,
+            problem.whitener,
             framed,
             count,
             estimator.free,
@@ -210,10 +212,10 @@ def _restricted(
 
 
 def distance_statistic(
-    estimator: Estimator, passes: Passes, cov: Array, restriction: Recording
+    estimator: Estimator, backend: Backend, cov: Array, restriction: Recording
 ) -> Compared:
-    problem = _criterion(estimator, passes, whiten(cov)[0])
-    estimate = problem.at(estimator.select(passes.theta))
+    problem = _criterion(estimator, backend, whiten(cov)[0])
+    estimate = problem.at(estimator.select(backend.theta))
     restricted, status = _restricted(estimator, problem, estimate, restriction)
     start = choose(restricted.value < estimate.value, restricted, estimate)
     free, free_status = _minimum(estimator, problem, start)
@@ -221,12 +223,12 @@ def distance_statistic(
 
 
 def score_statistic(
-    estimator: Estimator, passes: Passes, cov: Array, restriction: Recording
+    estimator: Estimator, backend: Backend, cov: Array, restriction: Recording
 ) -> Compared:
     """n·ḡ'WD(D'WD)⁻¹D'Wḡ at the restricted minimum."""
-    problem = _criterion(estimator, passes, whiten(cov)[0])
+    problem = _criterion(estimator, backend, whiten(cov)[0])
     restricted, status = _restricted(
-        estimator, problem, problem.at(estimator.select(passes.theta)), restriction
+        estimator, problem, problem.at(estimator.select(backend.theta)), restriction
     )
     basis = precise_basis(restricted.jacobian)
     rank = first_status((~basis.kept.all(), Status.RANK_DEFICIENT))

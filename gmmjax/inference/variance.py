@@ -34,12 +34,12 @@ from gmmjax.covariance.protocol import At, Covariance, moment_cov
 from gmmjax.estimators.continuous import cov_and_slopes
 from gmmjax.estimators.estimator import Estimate, Estimator, Recipe
 from gmmjax.estimators.implicit import retrace
-from gmmjax.estimators.weights import first_white
+from gmmjax.estimators.weights import first_whitener
 from gmmjax.inference.distributions import hotelling
 from gmmjax.inputs.sample import Draw
 from gmmjax.passes.common import linearize
-from gmmjax.passes.protocol import Inline, Passes
-from gmmjax.sums.sample_moments import Kernel
+from gmmjax.passes.protocol import Backend, Inline
+from gmmjax.sums.sample_moments import SampleMoments
 
 _EFFICIENT = Need(
     Method.EFFICIENT,
@@ -87,14 +87,14 @@ class Inference(NamedTuple):
     df: Array | None  # of t, with small_sample or EWC
 
 
-def bread(white: Array, jacobian: Array) -> Array:
+def bread(whitener: Array, jacobian: Array) -> Array:
     """B = (D'WD)⁻¹D'W."""
-    return times(precise_basis(times(white, jacobian)).solver, white)
+    return times(precise_basis(times(whitener, jacobian)).solver, whitener)
 
 
-def inverse_information(white: Array, jacobian: Array) -> Array:
+def inverse_information(whitener: Array, jacobian: Array) -> Array:
     """(D'WD)⁻¹."""
-    return gram(transposed(precise_basis(times(white, jacobian)).transform))
+    return gram(transposed(precise_basis(times(whitener, jacobian)).transform))
 
 
 def small_sample_factor(nobs: Array, parameters: int, clusters: Array | None) -> Array:
@@ -104,29 +104,29 @@ def small_sample_factor(nobs: Array, parameters: int, clusters: Array | None) ->
 
 
 def infer(
-    estimator: Estimator, passes: Passes, found: Estimate, kind: str, small_sample: bool
+    estimator: Estimator, backend: Backend, found: Estimate, kind: str, small_sample: bool
 ) -> Inference:
-    nobs, one_step = passes.nobs, estimator.method == "one-step"
+    nobs, one_step = backend.nobs, estimator.method == "one-step"
     # An exactly identified fit may have been solved under another weight than the one to report.
     rebalanced = one_step and estimator.exactly_identified
-    white = first_white(estimator.recipe, passes)[0] if rebalanced else found.white
-    solver = bread(found.white, found.jacobian)
+    whitener = first_whitener(estimator.recipe, backend)[0] if rebalanced else found.whitener
+    solver = bread(found.whitener, found.jacobian)
 
     if kind == "sandwich":
         vcov = sandwich(solver, found.moment_cov) / nobs
     elif kind == "efficient":
         vcov = inverse_information(whiten(found.moment_cov)[0], found.jacobian) / nobs
     elif kind == "weight":
-        vcov = inverse_information(white, found.jacobian) / nobs
+        vcov = inverse_information(whitener, found.jacobian) / nobs
     elif kind == "windmeijer":
-        vcov = _windmeijer(estimator, passes, found, solver)
+        vcov = _windmeijer(estimator, backend, found, solver)
     else:
         # Like the others, these errors are as if no bound held the estimate.
         free = found._replace(held=found.held & False, first_held=found.held & False)
-        vcov = passes.run(_spread_of_influences, passes.weight, free, recipe=estimator.recipe)
+        vcov = backend.run(_spread_of_influences, backend.weight, free, recipe=estimator.recipe)
 
     clusters = (
-        passes.run(_clusters, cov=estimator.cov) if isinstance(estimator.cov, Cluster) else None
+        backend.run(_clusters, cov=estimator.cov) if isinstance(estimator.cov, Cluster) else None
     )
     df = None
     if small_sample:
@@ -134,7 +134,7 @@ def infer(
         df = df if array_module(df) is np else jax.lax.stop_gradient(df)
         vcov = vcov * small_sample_factor(nobs, len(found.x), clusters)
 
-    criterion = j_statistic = nobs * squared_norm(times(white, found.mean))
+    criterion = j_statistic = nobs * squared_norm(times(whitener, found.mean))
     if estimator.exactly_identified:
         j_statistic = array_module(criterion).zeros_like(criterion)
         criterion = where(found.held.any(axis=0), criterion, 0)
@@ -142,7 +142,7 @@ def infer(
         j_statistic = nobs * _overidentification(found, *whiten(found.moment_cov))
     elif estimator.by_values:
         # Among jumps ḡ at one point is a little above its minimum, which J must not count.
-        j_statistic = nobs * _overidentification(found, white, np.array(True))
+        j_statistic = nobs * _overidentification(found, whitener, np.array(True))
     if isinstance(estimator.cov, EWC):
         terms, excess = estimator.cov.terms_for(nobs) + 0 * nobs, len(found.mean) - len(found.x)
         terms = terms if array_module(terms) is np else jax.lax.stop_gradient(terms)
@@ -151,53 +151,57 @@ def infer(
         vcov = vcov if one_step else vcov * (terms + j_statistic) / df
         j_statistic = hotelling(j_statistic, excess, terms)[0] if excess else j_statistic
     vcov = (vcov + transposed(vcov)) / 2
-    return Inference(vcov, -solver, gram(white), criterion, j_statistic, clusters, df)
+    return Inference(vcov, -solver, gram(whitener), criterion, j_statistic, clusters, df)
 
 
-def _clusters(kernel: Kernel, *, cov: Covariance) -> Array:
-    return cluster_count(kernel)
+def _clusters(moments: SampleMoments, *, cov: Covariance) -> Array:
+    return cluster_count(moments)
 
 
-def _overidentification(found: Estimate, white: Array, regular: Array) -> Array:
+def _overidentification(found: Estimate, whitener: Array, regular: Array) -> Array:
     """min over δ of (ḡ - Dδ)'S⁻¹(ḡ - Dδ): times n, χ²(l - k) whatever weight gave the estimate."""
-    rest = residual_of(times(white, found.mean), precise_basis(times(white, found.jacobian)))
+    rest = residual_of(times(whitener, found.mean), precise_basis(times(whitener, found.jacobian)))
     return void_unless(regular, squared_norm(rest))
 
 
-def _windmeijer(estimator: Estimator, passes: Passes, found: Estimate, solver: Array) -> Array:
+def _windmeijer(estimator: Estimator, backend: Backend, found: Estimate, solver: Array) -> Array:
     """V + FV + VF' + FV₁F', where F is the derivative of the estimate in the first step's."""
-    at = passes.run(linearize, found.first)
-    first_cov, slopes = passes.run(cov_and_slopes, found.first, at, None, cov=estimator.cov.rule)
-    weighted = weighted_by(found.white, found.mean)
+    at = backend.run(linearize, found.first)
+    first_cov, slopes = backend.run(cov_and_slopes, found.first, at, None, cov=estimator.cov.rule)
+    weighted = weighted_by(found.whitener, found.mean)
     feedback = times(solver, (slopes * weighted[:, None]).sum(axis=1))
-    white = (
-        found.white if estimator.exactly_identified else first_white(estimator.recipe, passes)[0]
+    whitener = (
+        found.whitener
+        if estimator.exactly_identified
+        else first_whitener(estimator.recipe, backend)[0]
     )
-    first_vcov = sandwich(bread(white, at.jacobian), first_cov)
-    vcov = inverse_information(found.white, found.jacobian)
+    first_vcov = sandwich(bread(whitener, at.jacobian), first_cov)
+    vcov = inverse_information(found.whitener, found.jacobian)
     cross = times(feedback, vcov)
-    return (vcov + cross + transposed(cross) + sandwich(feedback, first_vcov)) / passes.nobs
+    return (vcov + cross + transposed(cross) + sandwich(feedback, first_vcov)) / backend.nobs
 
 
-def influences(kernel: Kernel, weight: Array | None, found: Estimate, *, recipe: Recipe) -> Array:
+def influences(
+    moments: SampleMoments, weight: Array | None, found: Estimate, *, recipe: Recipe
+) -> Array:
     """(k, n): the derivative of the whole estimator in each row's count, by k reverse passes."""
-    dependence = kernel.dependence
+    dependence = moments.dependence
     whole = (True,) * len(dependence.labels)
     draw = dependence.draw or Draw(None, whole_clusters=whole, resampled=False)
-    kernel = replace(kernel, dependence=dependence._replace(draw=draw))
+    moments = replace(moments, dependence=dependence._replace(draw=draw))
 
     def estimate(counts: Array) -> Array:
-        recounted = kernel.recounted(counts * kernel.present)
+        recounted = moments.recounted(counts * moments.present)
         return retrace(recipe, Inline(recounted, np.array(True), weight), found).x
 
-    x, pull_back = jax.vjp(estimate, kernel.block.counts)
+    x, pull_back = jax.vjp(estimate, moments.block.counts)
     return jax.lax.map(lambda unit: pull_back(unit)[0], jnp.eye(len(x)))
 
 
 def _spread_of_influences(
-    kernel: Kernel, weight: Array | None, found: Estimate, *, recipe: Recipe
+    moments: SampleMoments, weight: Array | None, found: Estimate, *, recipe: Recipe
 ) -> Array:
-    rows = influences(kernel, weight, found, recipe=recipe) * kernel.nobs
+    rows = influences(moments, weight, found, recipe=recipe) * moments.nobs
     # Their mean is zero unless a bound holds the estimate.
-    mean = rows @ kernel.block.counts / kernel.nobs
-    return moment_cov(recipe.cov, At(kernel.holding(rows), found.x, mean)) / kernel.nobs
+    mean = rows @ moments.block.counts / moments.nobs
+    return moment_cov(recipe.cov, At(moments.holding(rows), found.x, mean)) / moments.nobs

@@ -18,9 +18,9 @@ from gmmjax.base.drivers import lane_by_lane
 from gmmjax.base.linalg import gram, precise_basis, residual_of, times, weighted_by, whiten
 from gmmjax.base.support import CHI_SQUARED, DERIVATIVES, Support
 from gmmjax.covariance.protocol import At, Covariance, moment_cov
-from gmmjax.passes.common import Evaluation, linearize, spread_at
-from gmmjax.passes.protocol import Passes
-from gmmjax.sums.sample_moments import Kernel
+from gmmjax.passes.common import Evaluation, linearize, long_run_at
+from gmmjax.passes.protocol import Backend
+from gmmjax.sums.sample_moments import SampleMoments
 
 TESTS = {
     "s": Support("the S test"),
@@ -42,16 +42,16 @@ def degrees_of_freedom(test: str, moments: int, tested: int, concentrated: int) 
 
 
 def _joint_cov(
-    kernel: Kernel, x: Array, at: Evaluation, bandwidth: Array | None, *, cov: Covariance
+    moments: SampleMoments, x: Array, at: Evaluation, bandwidth: Array | None, *, cov: Covariance
 ) -> Array:
     """(1 + k, l, 1 + k, l): S for the moments stacked on their derivatives."""
-    stacked = At(kernel.with_derivatives(), x, jnp.append(at.mean, at.jacobian.T), bandwidth)
-    return moment_cov(cov, stacked).reshape(1 + len(x), kernel.size, 1 + len(x), kernel.size)
+    stacked = At(moments.with_derivatives(), x, jnp.append(at.mean, at.jacobian.T), bandwidth)
+    return moment_cov(cov, stacked).reshape(1 + len(x), moments.size, 1 + len(x), moments.size)
 
 
 def robust_test(
     test: str,
-    passes: Passes,
+    backend: Backend,
     cov: Covariance,
     x: Array,
     tested: tuple[int, ...],
@@ -62,20 +62,20 @@ def robust_test(
 
     If they are `bounded`, their own score may not be zero, and is left out.
     """
-    root_n, at = passes.nobs**0.5, passes.run(linearize, x)
+    root_n, at = backend.nobs**0.5, backend.run(linearize, x)
     axes = np.array(tested)
     others = np.setdiff1d(np.arange(len(x)), axes)
     if test == "s" and not (bounded and len(others)):
-        white, regular = whiten(spread_at(passes, cov, x, at.mean, bandwidth).cov)
-        statistic = squared_norm(root_n * times(white, at.mean))
-        return Outcome(void_unless(regular & passes.valid, statistic)), at.mean
+        whitener, regular = whiten(long_run_at(backend, cov, x, at.mean, bandwidth).cov)
+        statistic = squared_norm(root_n * times(whitener, at.mean))
+        return Outcome(void_unless(regular & backend.valid, statistic)), at.mean
 
-    joint = passes.run(_joint_cov, x, at, bandwidth, cov=cov.rule)
-    white, regular = whiten(joint[0, :, 0])
+    joint = backend.run(_joint_cov, x, at, bandwidth, cov=cov.rule)
+    whitener, regular = whiten(joint[0, :, 0])
     # Kleibergen's Jacobian: D less its regression on ḡ, and so independent of it.
-    explained = (joint[1:, :, 0] * weighted_by(white, at.mean)).sum(axis=2).swapaxes(0, 1)
-    purged, score = (root_n * times(white, part) for part in (at.jacobian - explained, at.mean))
-    valid = regular & passes.valid & all_finite(purged, score, lanes=passes.lanes)
+    explained = (joint[1:, :, 0] * weighted_by(whitener, at.mean)).sum(axis=2).swapaxes(0, 1)
+    purged, score = (root_n * times(whitener, part) for part in (at.jacobian - explained, at.mean))
+    valid = regular & backend.valid & all_finite(purged, score, lanes=backend.lanes)
     slopes = purged[:, axes]
     if len(others):
         nuisance = precise_basis(purged[:, others])
@@ -88,9 +88,9 @@ def robust_test(
         return Outcome(void_unless(valid & basis.kept.all(axis=0), statistic)), at.mean
 
     kept, size = np.append(0, 1 + axes), len(at.mean)
-    traces = (joint[kept][:, :, kept] * gram(white)[:, None]).sum(axis=(1, 3)) / size
+    traces = (joint[kept][:, :, kept] * gram(whitener)[:, None]).sum(axis=(1, 3)) / size
     conditional = functools.partial(_conditional_lr, size - len(others))
-    outcome = lane_by_lane(conditional, passes.lanes, score, slopes, traces, x[axes])
+    outcome = lane_by_lane(conditional, backend.lanes, score, slopes, traces, x[axes])
     return void_unless(valid, outcome), at.mean
 
 

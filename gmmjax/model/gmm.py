@@ -4,14 +4,14 @@ from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 
-from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, is_traced
 from gmmjax.base.cache import Cache
 from gmmjax.base.compilation import as_jax
 from gmmjax.base.errors import EstimationError, InputError, require_flag, warn
+from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.status import Status
 from gmmjax.base.support import Annotations
-from gmmjax.calls.binding import open_call, require_within_bounds
+from gmmjax.calls.binding import bind_model, require_within_bounds
 from gmmjax.calls.fitting import estimate, shaped
 from gmmjax.calls.options import Weight, check_options, checked_solver, checked_weight
 from gmmjax.calls.preparation import require_identified
@@ -136,22 +136,22 @@ class GMM:
             For input that cannot be used, whatever ``throw`` is.
         """
         require_flag("progress", progress)
-        call = open_call(self, data, start, args)
-        require_identified(call.estimator)
-        require_within_bounds(call)
-        estimator = call.estimator
-        with Watch([estimator.layout.names[i] for i in call.estimator.free], progress) as watch:
-            flat, found = call.drive("fit", partial(estimate, estimator), observer=watch)
+        bound = bind_model(self, data, start, args)
+        require_identified(bound.estimator)
+        require_within_bounds(bound)
+        estimator = bound.estimator
+        with Watch([estimator.layout.names[i] for i in bound.estimator.free], progress) as watch:
+            flat, found = bound.drive("fit", partial(estimate, estimator), observer=watch)
         fit = as_jax(shaped(estimator, flat))
         if is_traced(fit):
             return fit
         if flat.converged:
-            cautions = cautions_for(call, flat, found)
+            cautions = cautions_for(bound, flat, found)
             for caution in cautions:
                 warn(caution)
             return replace(fit, conventions=fit.conventions.noting(*cautions))
         if flat.status == Status.INVALID_DATA:
-            raise InputError(explain_data(call))
+            raise InputError(explain_data(bound))
         if throw:
-            raise EstimationError(explain_failure(call, flat, found), fit)
+            raise EstimationError(explain_failure(bound, flat, found), fit)
         return fit

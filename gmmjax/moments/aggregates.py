@@ -9,7 +9,7 @@ import numpy as np
 from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.errors import InputError
 from gmmjax.moments.cautions import of_rows_outside
-from gmmjax.moments.program import Program, Resampling
+from gmmjax.moments.spec import MomentSpec, Resampling
 from gmmjax.moments.tracing import Signature, flat_values, trace, trace_with_extra
 
 Whole = Callable[[Tree, Tree, tuple[Tree, ...], jax.Array], Tree]
@@ -30,14 +30,14 @@ def reordered(data: Tree, order: Array) -> Tree:
     return jax.tree.map(take, data)
 
 
-def aggregate_program(
+def aggregate_spec(
     function: Whole,
     signature: Signature,
     what: str,
     draws: int | None,
     seed: int,
     less: Callable[[Tree, tuple[Tree, ...], jax.Array, jax.Array], Array] | None = None,
-) -> Program:
+) -> MomentSpec:
     """Every row's moments are `function` of the data in some order, less `less` of that order."""
     plain = trace(function, signature, what, one_row=False)
     rows, names = signature.schema.count_rows(plain.columns), plain.names("g")
@@ -63,6 +63,6 @@ def aggregate_program(
     traced = trace_with_extra(moments, signature, what, jax.ShapeDtypeStruct((rows,), np.int32))
     resampling = Resampling(draws, seed, signature.clusters)
     cautions = () if less is not None else of_rows_outside(plain, rows)
-    return Program(
+    return MomentSpec(
         {"moments": traced}, tuple(names), rows, False, resampling=resampling, cautions=cautions
     )

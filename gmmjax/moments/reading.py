@@ -8,7 +8,7 @@ import numpy as np
 
 from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.errors import InputError, listing, unknown_name
-from gmmjax.moments.aggregates import aggregate_program
+from gmmjax.moments.aggregates import aggregate_spec
 from gmmjax.moments.cautions import of_one_row, of_pooling
 from gmmjax.moments.forms import (
     Aggregate,
@@ -18,31 +18,31 @@ from gmmjax.moments.forms import (
     Simulated,
     Vectorized,
 )
-from gmmjax.moments.program import Program, Selection
-from gmmjax.moments.simulation import simulated_program
+from gmmjax.moments.simulation import simulated_spec
+from gmmjax.moments.spec import MomentSpec, Selection
 from gmmjax.moments.tracing import Signature, flat_values, trace, unjitted
 
 _MOMENTS = "The moment function"
 
 
-def trace_moments(form: Moments, signature: Signature, clustered: bool) -> Program:
+def trace_moments(form: Moments, signature: Signature, clustered: bool) -> MomentSpec:
     if isinstance(form, MinimumDistance):
         return _distance(form, signature)
     if isinstance(form, Instrumented):
-        program = _instrumented(form, signature)
+        spec = _instrumented(form, signature)
     elif isinstance(form, Vectorized):
-        program = _vectorized(form, signature, clustered)
+        spec = _vectorized(form, signature, clustered)
     elif isinstance(form, Simulated):
-        program = simulated_program(form, signature)
+        spec = simulated_spec(form, signature)
     elif isinstance(form, Aggregate):
-        program = aggregate_program(_calling(form.f), signature, _MOMENTS, form.draws, form.seed)
+        spec = aggregate_spec(_calling(form.f), signature, _MOMENTS, form.draws, form.seed)
     else:
         moments = trace(_calling(form), signature, _MOMENTS, one_row=True)
         rows = signature.schema.count_rows(moments.columns)
-        program = Program({"moments": moments}, tuple(moments.names("g")), rows, per_row=True)
-    if program.per_row:
-        program = replace(program, cautions=of_one_row(program.parts["moments"], _MOMENTS))
-    return replace(program, row_leaves=tuple(program.leaves))
+        spec = MomentSpec({"moments": moments}, tuple(moments.names("g")), rows, per_row=True)
+    if spec.per_row:
+        spec = replace(spec, cautions=of_one_row(spec.parts["moments"], _MOMENTS))
+    return replace(spec, row_leaves=tuple(spec.leaves))
 
 
 def _calling(function: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -59,7 +59,7 @@ def _column(obs: Tree, key: Hashable, signature: Signature) -> Tree:
     return jax.tree.leaves(obs)[signature.schema.index(key)]
 
 
-def _instrumented(form: Instrumented, signature: Signature) -> Program:
+def _instrumented(form: Instrumented, signature: Signature) -> MomentSpec:
     keys: Tree = form.instruments
     if isinstance(keys, Mapping):
         keys = tuple(dict.fromkeys(key for own in keys.values() for key in own))
@@ -83,14 +83,14 @@ def _instrumented(form: Instrumented, signature: Signature) -> Program:
     if len(residuals) > 1:
         names = [f"{u}:{name}" for u in residuals for name in names]
     rows = signature.schema.count_rows(sorted({*residual.columns, *z.columns}))
-    program = Program({"moments": residual, "instruments": z}, tuple(names), rows, per_row=True)
-    return _by_equation(program, form, keys) if isinstance(form.instruments, Mapping) else program
+    spec = MomentSpec({"moments": residual, "instruments": z}, tuple(names), rows, per_row=True)
+    return _by_equation(spec, form, keys) if isinstance(form.instruments, Mapping) else spec
 
 
-def _by_equation(program: Program, form: Instrumented, keys: tuple[Hashable, ...]) -> Program:
+def _by_equation(spec: MomentSpec, form: Instrumented, keys: tuple[Hashable, ...]) -> MomentSpec:
     """Of the products of every residual with every instrument, those that were asked for."""
     wanted: Tree = form.instruments
-    residuals, z = (program.parts[name].pieces for name in ("moments", "instruments"))
+    residuals, z = (spec.parts[name].pieces for name in ("moments", "instruments"))
     names = [name for name, _ in residuals]
     if set(wanted) != set(names):
         found = listing(names) if all(name and name[0] != "[" for name in names) else "unnamed"
@@ -111,13 +111,13 @@ def _by_equation(program: Program, form: Instrumented, keys: tuple[Hashable, ...
         for column in range(len(owners))
         if owners[column] == owner
     )
-    if places == tuple(range(len(program.names))):
-        return program
-    chosen = tuple(program.names[place] for place in places)
-    return replace(program, names=chosen, selection=Selection(len(equations), places))
+    if places == tuple(range(len(spec.names))):
+        return spec
+    chosen = tuple(spec.names[place] for place in places)
+    return replace(spec, names=chosen, selection=Selection(len(equations), places))
 
 
-def _vectorized(form: Vectorized, signature: Signature, clustered: bool) -> Program:
+def _vectorized(form: Vectorized, signature: Signature, clustered: bool) -> MomentSpec:
     moments = trace(_calling(form.f), signature, _MOMENTS, one_row=False)
     given = signature.schema.count_rows(moments.columns)
     shapes = [shape for _, shape in moments.pieces]
@@ -135,10 +135,10 @@ def _vectorized(form: Vectorized, signature: Signature, clustered: bool) -> Prog
             "are averaged already, use gj.Aggregate."
         )
     cautions = of_pooling(moments, given, clustered)
-    return Program({"moments": moments}, tuple(names), rows, per_row=False, cautions=cautions)
+    return MomentSpec({"moments": moments}, tuple(names), rows, per_row=False, cautions=cautions)
 
 
-def _distance(form: MinimumDistance, signature: Signature) -> Program:
+def _distance(form: MinimumDistance, signature: Signature) -> MomentSpec:
     schema = signature.schema
     if not {"targets", "covariance"} <= set(schema.names):
         raise InputError(
@@ -162,4 +162,4 @@ def _distance(form: MinimumDistance, signature: Signature) -> Program:
         return (data["targets"] - flat_values(predict(theta, data, args, key)))[None]
 
     parts = {"moments": trace(moments, signature, "predict", one_row=False)}
-    return Program(parts, tuple(names), 1, False, given_covariance=schema.index("covariance"))
+    return MomentSpec(parts, tuple(names), 1, False, given_covariance=schema.index("covariance"))

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from gmmjax.base.arrays import Tree
 from gmmjax.base.errors import InputError, listing
 from gmmjax.graphs.graph import needed_ops
-from gmmjax.moments.aggregates import aggregate_program, default_draws, reordered
+from gmmjax.moments.aggregates import aggregate_spec, default_draws, reordered
 from gmmjax.moments.cautions import of_one_row
 from gmmjax.moments.forms import Simulated
-from gmmjax.moments.program import Covariates, Noise, Program
+from gmmjax.moments.spec import Covariates, MomentSpec, Noise
 from gmmjax.moments.tracing import Signature, Traced, flat_values, trace, unjitted
 
 Args = tuple[Tree, ...]
@@ -26,8 +26,8 @@ def _shocks(raw: jax.Array) -> jax.Array:
     return jax.random.fold_in(jax.random.wrap_key_data(raw, impl="threefry2x32"), 2**31 - 1)
 
 
-def simulated_program(form: Simulated, signature: Signature) -> Program:
-    return _Simulation(form, signature).program()
+def simulated_spec(form: Simulated, signature: Signature) -> MomentSpec:
+    return _Simulation(form, signature).spec()
 
 
 class _Simulation:
@@ -140,19 +140,19 @@ class _Simulation:
         used = [x if i in self.read.columns else jnp.zeros(self.rows) for i, x in enumerate(leaves)]
         return self._of_rows(schema.rebuild(used)) - self._expected(theta, args, key)
 
-    def program(self) -> Program:
+    def spec(self) -> MomentSpec:
         signature, names = self.signature, tuple(self.read.names("g"))
         if self.form.aggregate:
-            program = aggregate_program(
+            spec = aggregate_spec(
                 self._of_data, signature, "statistics", None, self.form.seed, self._expected
             )
         else:
             moments = trace(self._by_rows, signature, _SIMULATOR, one_row=False)
             cautions = of_one_row(self.read, "statistics", "Pass aggregate=True")
-            program = Program({"moments": moments}, names, self.rows, False, cautions=cautions)
-        program = replace(program, simulated_rows=self.simulated_rows, covariates=self.covariates)
+            spec = MomentSpec({"moments": moments}, names, self.rows, False, cautions=cautions)
+        spec = replace(spec, simulated_rows=self.simulated_rows, covariates=self.covariates)
         if self.covariates is not None:
-            return program
+            return spec
 
         def unit(theta: Tree, data: Tree, args: Args, raw: jax.Array) -> jax.Array:
             return self._unit(theta, args, _shocks(raw))
@@ -162,5 +162,5 @@ class _Simulation:
         fewer = min(max(self.simulated_rows // self.rows, 1), _MOST_SAVED)
         draws = default_draws(len(names)) * (_MORE_SINGLES if cheap else 1) // fewer
         noise = Noise(self._units, draws)
-        parts = program.parts | {"unit": trace(unit, signature, _SIMULATOR, one_row=False)}
-        return replace(program, parts=parts, noise=noise)
+        parts = spec.parts | {"unit": trace(unit, signature, _SIMULATOR, one_row=False)}
+        return replace(spec, parts=parts, noise=noise)

@@ -18,8 +18,8 @@ from gmmjax.base.arrays import Array, Shape, Tree, working_dtype
 from gmmjax.base.cache import Cache
 from gmmjax.base.compilation import ONE_CORE, abstract, compile_ahead, executable
 from gmmjax.base.memory import aligned_empty, power_of_two
-from gmmjax.passes.protocol import Passes, Settings, needed_by
-from gmmjax.sums.sample_moments import Dependence, Formula, Kernel
+from gmmjax.passes.protocol import Backend, Settings, needed_by
+from gmmjax.sums.sample_moments import Dependence, Formula, SampleMoments
 
 T = TypeVar("T")
 # Enough lanes to spread the cost of each NumPy call, in little enough memory for every thread.
@@ -36,10 +36,10 @@ def lanes_within(lane_bytes: int) -> int:
     return min(power_of_two(_STACK_BYTES / max(lane_bytes, 1)), _MOST_LANES)
 
 
-def capacity_for(kernel: Kernel) -> int:
+def capacity_for(moments: SampleMoments) -> int:
     """How many samples like this one make a stack. It does not depend on the covariance."""
-    algebra = 32 * kernel.size * (kernel.size + kernel.theta.size)
-    return lanes_within(size_in_bytes(replace(kernel, dependence=Dependence())) + algebra)
+    algebra = 32 * moments.size * (moments.size + moments.theta.size)
+    return lanes_within(size_in_bytes(replace(moments, dependence=Dependence())) + algebra)
 
 
 def lane_of(stacks: Tree, lane: Array) -> Tree:
@@ -121,7 +121,7 @@ def _over_lanes(
     function: Callable[..., Tree],
     settings: Settings,
     packing: _Packing,
-    kernels: Kernel,
+    stacked: SampleMoments,
     strides: Array,
     rows: Array,
 ) -> _Packed:
@@ -129,18 +129,20 @@ def _over_lanes(
     found: list[_Packing] = []
 
     @jax.jit
-    def one(kernels: Kernel, strides: Array, row: Array) -> Array:
-        stacks, structure = jax.tree.flatten(kernels)
+    def one(stacked: SampleMoments, strides: Array, row: Array) -> Array:
+        stacks, structure = jax.tree.flatten(stacked)
         places = jnp.unstack(strides * row[1].astype(np.int32))
-        kernel = jax.tree.unflatten(structure, map(_entry, places, stacks))
-        leaves, structure = jax.tree.flatten(function(kernel, *packing.unpack(row[2:]), **settings))
+        moments = jax.tree.unflatten(structure, map(_entry, places, stacks))
+        leaves, structure = jax.tree.flatten(
+            function(moments, *packing.unpack(row[2:]), **settings)
+        )
         found.append(_Packing(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)))
         return jnp.concatenate([leaf.ravel().astype(rows.dtype) for leaf in leaves])
 
-    width = one.eval_shape(kernels, strides, abstract(rows, skip=1)).size
+    width = one.eval_shape(stacked, strides, abstract(rows, skip=1)).size
 
     def of_lane(lane: Array) -> Array:
-        return one(kernels, strides, lane_of(rows, lane))
+        return one(stacked, strides, lane_of(rows, lane))
 
     results = jnp.zeros((len(rows), width), rows.dtype)
     return _Packed(fill_lanes(of_lane, rows[0, 0].astype(np.int32), results), found[0])
@@ -151,8 +153,8 @@ class Stack:
 
     def __init__(
         self,
-        kernels: Kernel,
-        varies: Kernel,
+        stacked: SampleMoments,
+        varies: SampleMoments,
         capacity: int,
         device: jax.Device,
         check: Callable[[], object] = bool,
@@ -161,18 +163,18 @@ class Stack:
 
         `check` is called before each pass, and may raise to end the work.
         """
-        self.kernels, self.capacity, self.device = kernels, capacity, device
+        self.stacked, self.capacity, self.device = stacked, capacity, device
         self._varies, self._check = varies, check
         self._programs: dict[Hashable, Callable[[np.ndarray], _Packed]] = {}
 
     @classmethod
-    def holding(cls, kernel: Kernel, device: jax.Device) -> "Stack":
+    def holding(cls, moments: SampleMoments, device: jax.Device) -> "Stack":
         """One sample."""
-        capacity = capacity_for(kernel)
-        kernels = jax.device_put(
-            jax.tree.map(partial(held_once, capacity=capacity), kernel), device
+        capacity = capacity_for(moments)
+        stacked = jax.device_put(
+            jax.tree.map(partial(held_once, capacity=capacity), moments), device
         )
-        return cls(kernels, jax.tree.map(lambda _: False, kernel), capacity, device)
+        return cls(stacked, jax.tree.map(lambda _: False, moments), capacity, device)
 
     def run(
         self,
@@ -195,9 +197,9 @@ class Stack:
         known = (formula, function, packing, *settings.items())
         if known not in self._programs:
             key, body, inputs = self._request(formula, function, packing, settings)
-            program = executable(key, body, inputs, ONE_CORE, self.device)
+            compiled = executable(key, body, inputs, ONE_CORE, self.device)
             self._programs[known] = partial(
-                program, inputs[0], jax.device_put(inputs[1], self.device)
+                compiled, inputs[0], jax.device_put(inputs[1], self.device)
             )
         found = self._programs[known](rows)
         return found.packing.unpack(np.asarray(found.rows)[:count].T.copy())
@@ -209,21 +211,21 @@ class Stack:
             request = self._request(formula, function, _Packing.of_lanes(arrays), settings)
             compile_ahead(*request, ONE_CORE, self.device)
 
-        _ANTICIPATED.get((formula, function, self.kernels.block.rows, *settings.items()), start)
+        _ANTICIPATED.get((formula, function, self.stacked.block.rows, *settings.items()), start)
 
     def _request(
         self, formula: Formula, function: Callable[..., T], packing: _Packing, settings: Settings
     ) -> tuple[Hashable, Callable[..., _Packed], tuple[Tree, ...]]:
-        kernels, varies = (needed_by(settings, k, formula) for k in (self.kernels, self._varies))
+        stacked, varies = (needed_by(settings, k, formula) for k in (self.stacked, self._varies))
         strides = np.array(jax.tree.leaves(varies), np.int32)
         rows = jax.ShapeDtypeStruct((self.capacity, 2 + packing.size), working_dtype())
         key = ("lanes", function, packing, *settings.items())
-        return key, partial(_over_lanes, function, settings, packing), (kernels, strides, rows)
+        return key, partial(_over_lanes, function, settings, packing), (stacked, strides, rows)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Lanes(Passes):
+class Lanes(Backend):
     """The samples at some places of a stack."""
 
     stack: Stack = field(metadata={"static": True})

@@ -10,9 +10,9 @@ from jax.custom_batching import sequential_vmap
 
 from gmmjax.base.arrays import Array, Shape, Tree, array_module
 from gmmjax.inputs.sample import Sample
-from gmmjax.moments.program import Program
+from gmmjax.moments.spec import MomentSpec
 from gmmjax.sums.rows import usable_rows
-from gmmjax.sums.sample_moments import Dependence, Formula, Kernel
+from gmmjax.sums.sample_moments import Dependence, Formula, SampleMoments
 from gmmjax.sums.staging import stage
 from gmmjax.sums.weighting import given_weight
 
@@ -36,7 +36,7 @@ def averaging(function: Function) -> Function:
     return repeated(function)
 
 
-class Passes:
+class Backend:
     """Runs passes on one sample, or on one for each lane.
 
     A pass is a function ``f(kernel, *arrays, **settings)`` in JAX, for one lane. It is compiled
@@ -68,7 +68,7 @@ class Passes:
     def anticipate(self, function: Callable[..., T], *arrays: Tree, **settings: Hashable) -> None:
         """Hear that this pass will soon run, so that it may be compiled beside the others."""
 
-    def under(self, formula: Formula) -> "Passes":
+    def under(self, formula: Formula) -> "Backend":
         """The same data, for another choice of the free parameters."""
         raise NotImplementedError
 
@@ -78,22 +78,22 @@ class Passes:
         """Hear that a stage begins, or where a step ended."""
 
 
-def needed_by(settings: Settings, kernel: Kernel, formula: Formula) -> Kernel:
+def needed_by(settings: Settings, moments: SampleMoments, formula: Formula) -> SampleMoments:
     """The kernel without what this pass cannot read, so that more samples share its program."""
-    cov, dependence = settings.get("cov"), kernel.dependence
+    cov, dependence = settings.get("cov"), moments.dependence
     if not settings:
         dependence = Dependence()
     elif cov is not None and not getattr(cov, "reads_draw", True):
         dependence = dependence._replace(draw=None)
-    return replace(kernel, formula=formula, dependence=dependence)
+    return replace(moments, formula=formula, dependence=dependence)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Inline(Passes):
+class Inline(Backend):
     """Under a trace, where a pass is part of the program around it."""
 
-    kernel: Kernel
+    moments: SampleMoments
     valid: Array
     weight: Array | None = None
     step_limit: Array | None = None
@@ -102,19 +102,19 @@ class Inline(Passes):
 
     @classmethod
     def of(
-        cls, program: Program, formula: Formula, sample: Sample, theta: Array, rows: int
+        cls, spec: MomentSpec, formula: Formula, sample: Sample, theta: Array, rows: int
     ) -> "Inline":
-        usable = usable_rows(program, sample, theta)
-        kernel = stage(program, formula, sample, theta, usable, rows)
-        return cls(kernel, usable.valid, given_weight(program, sample, usable))
+        usable = usable_rows(spec, sample, theta)
+        moments = stage(spec, formula, sample, theta, usable, rows)
+        return cls(moments, usable.valid, given_weight(spec, sample, usable))
 
-    formula = property(lambda self: self.kernel.formula)  # type: ignore[assignment]
-    theta = property(lambda self: self.kernel.theta)  # type: ignore[assignment]
-    nobs = property(lambda self: self.kernel.nobs)  # type: ignore[assignment]
+    formula = property(lambda self: self.moments.formula)  # type: ignore[assignment]
+    theta = property(lambda self: self.moments.theta)  # type: ignore[assignment]
+    nobs = property(lambda self: self.moments.nobs)  # type: ignore[assignment]
 
     def run(self, function: Callable[..., T], *arrays: Tree, **settings: Hashable) -> T:
         bound = partial(function, **settings)
-        return (sequential_vmap(bound) if self.in_turn else bound)(self.kernel, *arrays)
+        return (sequential_vmap(bound) if self.in_turn else bound)(self.moments, *arrays)
 
     def under(self, formula: Formula) -> "Inline":
-        return replace(self, kernel=replace(self.kernel, formula=formula))
+        return replace(self, moments=replace(self.moments, formula=formula))

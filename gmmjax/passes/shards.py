@@ -11,16 +11,16 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from gmmjax.base.ambient import Ambient
 from gmmjax.base.arrays import Array, Tree, on_host
 from gmmjax.base.compilation import ONE_CORE, executable, local_devices, run_once
+from gmmjax.base.jax_settings import JaxSettings
 from gmmjax.base.memory import core_count
 from gmmjax.inputs.sample import Columns, Sample
-from gmmjax.moments.program import Program
+from gmmjax.moments.spec import MomentSpec
 from gmmjax.passes.protocol import Settings
 from gmmjax.sums.blocks import Block
 from gmmjax.sums.rows import Usable, pad
-from gmmjax.sums.sample_moments import Formula, Kernel
+from gmmjax.sums.sample_moments import Formula, SampleMoments
 from gmmjax.sums.staging import constants_of, offset_of, rows_last, shared_values
 
 T = TypeVar("T")
@@ -40,10 +40,10 @@ class _Common(NamedTuple):
 
 
 class Shards:
-    def __init__(self, program: Program, sample: Sample, theta: Array, usable: Usable) -> None:
-        assert program.block_rows is not None
-        self._program, length = program, program.block_rows
-        columns = {leaf: usable.columns[leaf] for leaf in program.moment_leaves}
+    def __init__(self, spec: MomentSpec, sample: Sample, theta: Array, usable: Usable) -> None:
+        assert spec.block_rows is not None
+        self._spec, length = spec, spec.block_rows
+        columns = {leaf: usable.columns[leaf] for leaf in spec.moment_leaves}
 
         def shard(first: int) -> _Shard:
             def part(array: Array, copies: bool) -> Array:
@@ -52,14 +52,14 @@ class Shards:
             data = {leaf: part(column, True) for leaf, column in columns.items()}
             return _Shard(data, part(usable.weights, False), part(usable.counts, False))
 
-        shards = [s for s in map(shard, range(0, program.rows, length)) if s.counts.any()]
+        shards = [s for s in map(shard, range(0, spec.rows, length)) if s.counts.any()]
         shards = shards or [shard(0)]
         self._shares = np.array([s.counts.sum() for s in shards]) / usable.counts.sum()
 
-        constants = constants_of(program, sample)
-        share = partial(shared_values, program, columns={})
-        shared = run_once(("share", program.key), share, constants) if program.split.shared else ()
-        common = _Common(constants, theta, shared, offset_of(program, sample))
+        constants = constants_of(spec, sample)
+        share = partial(shared_values, spec, columns={})
+        shared = run_once(("share", spec.key), share, constants) if spec.split.shared else ()
+        common = _Common(constants, theta, shared, offset_of(spec, sample))
 
         devices = local_devices()
         on_cpu = devices[0].platform == "cpu"
@@ -75,19 +75,21 @@ class Shards:
         self, formula: Formula, function: Callable[..., T], arrays: Tree, settings: Settings
     ) -> T:
         def of_shard(common: _Common, arrays: Tree, shard: _Shard) -> T:
-            rows = rows_last(self._program, common.constants, common.shared, shard.columns)
+            rows = rows_last(self._spec, common.constants, common.shared, shard.columns)
             block, nobs = Block(*rows, shard.weights, shard.counts), shard.counts.sum()
-            kernel = Kernel(formula, common.theta, common.shared, block, nobs, common.offset)
-            return function(kernel, *arrays, **settings)
+            moments = SampleMoments(
+                formula, common.theta, common.shared, block, nobs, common.offset
+            )
+            return function(moments, *arrays, **settings)
 
         key = ("shard", formula, function, *settings.items())
-        ambient = Ambient.current()
+        jax_settings = JaxSettings.current()
 
         def work(device: jax.Device, shards: list[_Shard]) -> list[T]:
-            with ambient.applied():
+            with jax_settings.applied():
                 inputs = self._common[device], jax.device_put(arrays, device)
-                program = executable(key, of_shard, (*inputs, shards[0]), ONE_CORE, device)
-                return [on_host(program(*inputs, shard)) for shard in shards]
+                compiled = executable(key, of_shard, (*inputs, shards[0]), ONE_CORE, device)
+                return [on_host(compiled(*inputs, shard)) for shard in shards]
 
         workers = len(self._devices)
         with ThreadPoolExecutor(workers, "gmmjax") as pool:

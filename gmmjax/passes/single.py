@@ -18,13 +18,13 @@ from gmmjax.base.compilation import (
     shapes_of,
 )
 from gmmjax.inputs.sample import Sample
-from gmmjax.moments.program import Program
+from gmmjax.moments.spec import MomentSpec
 from gmmjax.passes.common import linearize
 from gmmjax.passes.lanes import Stack
-from gmmjax.passes.protocol import AVERAGING, REPEATED, Passes, Settings, needed_by
+from gmmjax.passes.protocol import AVERAGING, REPEATED, Backend, Settings, needed_by
 from gmmjax.passes.shards import Shards
 from gmmjax.sums.rows import padded_rows, usable_rows
-from gmmjax.sums.sample_moments import Formula, Kernel
+from gmmjax.sums.sample_moments import Formula, SampleMoments
 from gmmjax.sums.staging import stage
 from gmmjax.sums.weighting import given_weight
 
@@ -33,24 +33,24 @@ Observer = Callable[[str | Array | None, Array | None, Array | None], None]
 _FIRST_PLACE = np.zeros(1, int)
 
 
-class OneSample(Passes):
+class OneSample(Backend):
     """A small sample uses the programs of many fits. A large one is spread over all cores."""
 
     def __init__(
         self,
-        program: Program,
+        spec: MomentSpec,
         formula: Formula,
         sample: Sample,
         theta: Array,
         observer: Observer | None = None,
     ) -> None:
-        self._program, self._sample, self._observer = program, on_host(sample), observer
+        self._spec, self._sample, self._observer = spec, on_host(sample), observer
         self.formula, self.theta = formula, np.asarray(theta)
-        self.usable = usable_rows(program, self._sample, self.theta)
+        self.usable = usable_rows(spec, self._sample, self.theta)
         self.nobs, self.valid = self.usable.counts.sum(), self.usable.valid
-        self.weight = given_weight(program, self._sample, self.usable)
+        self.weight = given_weight(spec, self._sample, self.usable)
         self._device = local_devices()[0]
-        self._small = is_small(program.numbers + getattr(sample.omega, "size", 0))
+        self._small = is_small(spec.numbers + getattr(sample.omega, "size", 0))
         self._programs: dict[Hashable, Callable[..., Tree]] = {}
 
     def under(self, formula: Formula) -> "OneSample":
@@ -67,7 +67,7 @@ class OneSample(Passes):
     def run(self, function: Callable[..., T], *arrays: Tree, **settings: Hashable) -> T:
         arrays = jax.tree.map(in_working_precision, arrays)
         averages = function in AVERAGING and getattr(settings.get("cov"), "averages", True)
-        if self._program.block_rows and averages:
+        if self._spec.block_rows and averages:
             return self._shards.run(self.formula, function, arrays, settings)
         if function in REPEATED and self._stack is not None:
             arrays = jax.tree.map(lambda leaf: leaf[..., None], arrays)
@@ -93,27 +93,27 @@ class OneSample(Passes):
         key = (function, *settings.items())
         known = (self.formula, key, shapes_of(arrays))
         if known not in self._programs:
-            kernel = needed_by(settings, self._resident, self.formula)
+            moments = needed_by(settings, self._resident, self.formula)
             options = UNOPTIMISED if self._small and function not in REPEATED else ALL_CORES
             body = partial(function, **settings)
-            program = executable(key, body, (kernel, *arrays), options, self._device)
-            self._programs[known] = partial(program, kernel)
+            compiled = executable(key, body, (moments, *arrays), options, self._device)
+            self._programs[known] = partial(compiled, moments)
         return on_host(self._programs[known](*arrays))
 
     @cached_property
-    def _kernel(self) -> Kernel:
-        program, rows = self._program, padded_rows(self._program)
-        return on_host(stage(program, self.formula, self._sample, self.theta, self.usable, rows))
+    def _moments(self) -> SampleMoments:
+        spec, rows = self._spec, padded_rows(self._spec)
+        return on_host(stage(spec, self.formula, self._sample, self.theta, self.usable, rows))
 
     @cached_property
-    def _resident(self) -> Kernel:
-        return jax.device_put(self._kernel, self._device)
+    def _resident(self) -> SampleMoments:
+        return jax.device_put(self._moments, self._device)
 
     @cached_property
     def _stack(self) -> Stack | None:
         suitable = self._small and self._device.platform == "cpu"
-        return Stack.holding(self._kernel, self._device) if suitable else None
+        return Stack.holding(self._moments, self._device) if suitable else None
 
     @cached_property
     def _shards(self) -> Shards:
-        return Shards(self._program, self._sample, self.theta, self.usable)
+        return Shards(self._spec, self._sample, self.theta, self.usable)

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, safe_divide
+from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.linalg import whiten
-from gmmjax.calls.binding import Call
+from gmmjax.calls.binding import BoundModel
 from gmmjax.covariance.protocol import At, Covariance, moment_cov
 from gmmjax.graphs.analysis import is_affine
 from gmmjax.inference.first_stage import FirstStage, first_stage
@@ -19,7 +19,7 @@ from gmmjax.postestimation.matching import open_fit
 from gmmjax.report.tables import Summary, Table, Tabulated, fixed, number
 from gmmjax.results.fit import Fit
 from gmmjax.results.hypothesis import Test
-from gmmjax.sums.sample_moments import Kernel
+from gmmjax.sums.sample_moments import SampleMoments
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,23 +83,23 @@ def identification(
     >>> sorted(gj.identification(model, data, fit).weakest_direction)
     ['beta', 'gamma']
     """
-    call = open_fit(model, data, fit, args, "gj.identification")
-    estimator = call.estimator
+    bound = open_fit(model, data, fit, args, "gj.identification")
+    estimator = bound.estimator
     names = np.array(fit.names)[list(estimator.free)]
-    white, regular = whiten(np.asarray(fit.moment_cov))
+    whitener, regular = whiten(np.asarray(fit.moment_cov))
     if not regular:
         variances = np.diag(fit.moment_cov)
-        white = np.diag(np.where(variances > 0, variances, np.inf) ** -0.5)
-    slopes = np.asarray(white) @ np.asarray(fit.jacobian)[:, estimator.free]
+        whitener = np.diag(np.where(variances > 0, variances, np.inf) ** -0.5)
+    slopes = np.asarray(whitener) @ np.asarray(fit.jacobian)[:, estimator.free]
     _, values, directions = np.linalg.svd(slopes / np.linalg.norm(slopes, axis=0))
     weakest = directions[-1] * np.sign(directions[-1][np.argmax(np.abs(directions[-1]).round(9))])
     found = Identification(values, dict(zip(names.tolist(), weakest.tolist(), strict=True)))
 
-    parts = estimator.program.parts
+    parts = estimator.spec.parts
     single = "instruments" in parts and len(parts["moments"].names("u")) == 1
     linear = single and is_affine(parts["moments"].graph, parts["moments"].theta)
     known = linear and not estimator.by_values and not fit.conventions.cosine
-    stage = _first_stage(call, int(fit.nobs)) if known else None
+    stage = _first_stage(bound, int(fit.nobs)) if known else None
     if stage is None:
         return found
     return replace(
@@ -110,22 +110,22 @@ def identification(
     )
 
 
-def _design(kernel: Kernel, x: Array) -> tuple[Array, Array]:
+def _design(moments: SampleMoments, x: Array) -> tuple[Array, Array]:
     """The regressors and the instruments, times the roots of the sampling weights."""
-    block, root = kernel.block, jnp.sqrt(kernel.block.weights)
+    block, root = moments.block, jnp.sqrt(moments.block.weights)
     assert block.instruments is not None
-    slopes = jax.jacfwd(lambda x: kernel.values(x, block)[0])(x)
+    slopes = jax.jacfwd(lambda x: moments.values(x, block)[0])(x)
     return slopes * root[:, None], (block.instruments * root).T
 
 
-def _long_run(kernel: Kernel, residual: Array, z: Array, *, cov: Covariance) -> Array:
+def _long_run(moments: SampleMoments, residual: Array, z: Array, *, cov: Covariance) -> Array:
     """Both come times the roots of the weights, which the kernel applies in its own way."""
-    per_root = safe_divide(1.0, jnp.sqrt(kernel.block.weights))
-    holding = kernel.holding((residual * per_root)[None], z.T * per_root)
+    per_root = safe_divide(1.0, jnp.sqrt(moments.block.weights))
+    holding = moments.holding((residual * per_root)[None], z.T * per_root)
     return moment_cov(cov, At(holding, z[0], jnp.zeros(z.shape[1])))
 
 
-def _first_stage(call: Call, nobs: int) -> FirstStage | None:
-    estimator, passes = call.estimator, call.passes()
-    x, z = passes.run(_design, estimator.select(call.theta))
-    return first_stage(x, z, nobs, partial(passes.run, _long_run, cov=estimator.cov.rule))
+def _first_stage(bound: BoundModel, nobs: int) -> FirstStage | None:
+    estimator, backend = bound.estimator, bound.backend()
+    x, z = backend.run(_design, estimator.select(bound.theta))
+    return first_stage(x, z, nobs, partial(backend.run, _long_run, cov=estimator.cov.rule))

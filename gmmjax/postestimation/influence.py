@@ -7,24 +7,24 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, filled, under_transformation
 from gmmjax.base.errors import InputError
+from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.linalg import as_diagonal, diagonal, whiten
 from gmmjax.base.support import DERIVATIVES, Cov, Form, Need, Support
 from gmmjax.calls.options import require_support
 from gmmjax.estimators.estimator import TILTED, Estimate, Estimator
 from gmmjax.estimators.tilted import Dual
-from gmmjax.estimators.weights import first_white
+from gmmjax.estimators.weights import first_whitener
 from gmmjax.inference.variance import influences
 from gmmjax.inputs.columns import to_codes
 from gmmjax.inputs.parameters import Layout, flat
 from gmmjax.model.gmm import GMM
-from gmmjax.passes.protocol import Passes
+from gmmjax.passes.protocol import Backend
 from gmmjax.postestimation.matching import efficient_cov, flattened, open_fit
 from gmmjax.report.tables import Summary, Table, Tabulated, data_frame, fixed
 from gmmjax.results.fit import Fit
-from gmmjax.sums.sample_moments import Kernel
+from gmmjax.sums.sample_moments import SampleMoments
 
 if TYPE_CHECKING:
     import pandas
@@ -88,40 +88,42 @@ def influence(model: GMM, data: Tree, fit: Fit, *, args: tuple[Tree, ...] = ()) 
     (201,)
     """
     require_support(model, _SUPPORT)
-    call = open_fit(model, data, fit, args, "gj.influence")
-    estimator, leaves = call.estimator, call.estimator.label_leaves
-    if under_transformation((call.sample, call.theta)):
+    bound = open_fit(model, data, fit, args, "gj.influence")
+    estimator, leaves = bound.estimator, bound.estimator.label_leaves
+    if under_transformation((bound.sample, bound.theta)):
         raise InputError("gj.influence labels its rows on the host. Call it outside jit and vmap.")
 
-    rows = np.zeros((estimator.program.rows, estimator.size), call.theta.dtype)
-    rows[:, estimator.free] = call.drive(
+    rows = np.zeros((estimator.spec.rows, estimator.size), bound.theta.dtype)
+    rows[:, estimator.free] = bound.drive(
         "influence", partial(_influences, estimator), flattened(fit)
     ).T[: len(rows)]
     labels, unit = np.arange(len(rows)), "row"
     if len(leaves) == 1:
-        (codes, labels), unit = to_codes(call.table.leaf(leaves[0])), "cluster"
+        (codes, labels), unit = to_codes(bound.table.leaf(leaves[0])), "cluster"
         sums = np.zeros((len(labels), estimator.size), rows.dtype)
         np.add.at(sums, codes[codes >= 0], rows[codes >= 0])
         rows = sums
-    values = call.estimator.layout.unravel(rows)
+    values = bound.estimator.layout.unravel(rows)
     return Influence(values, labels, unit, fit.names, fit.std_errors)
 
 
-def _multiplier(kernel: Kernel, x: Array, *, method: str) -> Array:
-    return Dual(kernel, method).solve(x, jnp.zeros(kernel.size))[0]
+def _multiplier(moments: SampleMoments, x: Array, *, method: str) -> Array:
+    return Dual(moments, method).solve(x, jnp.zeros(moments.size))[0]
 
 
-def _influences(estimator: Estimator, passes: Passes, fit: Fit) -> Array:
+def _influences(estimator: Estimator, backend: Backend, fit: Fit) -> Array:
     """What the estimator found is recovered from the fit, without solving again."""
-    x, first = estimator.select(passes.theta), estimator.select(flat(fit.first_step))
-    white, multiplier = whiten(efficient_cov(estimator, passes, fit))[0], 0 * fit.moments
+    x, first = estimator.select(backend.theta), estimator.select(flat(fit.first_step))
+    whitener, multiplier = whiten(efficient_cov(estimator, backend, fit))[0], 0 * fit.moments
     if estimator.method == "one-step":
         balanced = as_diagonal(diagonal(fit.moment_cov) ** -0.5)
-        white = (
-            balanced if estimator.exactly_identified else first_white(estimator.recipe, passes)[0]
+        whitener = (
+            balanced
+            if estimator.exactly_identified
+            else first_whitener(estimator.recipe, backend)[0]
         )
     if estimator.method in TILTED:
-        multiplier = passes.run(_multiplier, x, method=estimator.method)
+        multiplier = backend.run(_multiplier, x, method=estimator.method)
     unknown = filled((), np.nan)
     found = Estimate(
         x=x,
@@ -129,7 +131,7 @@ def _influences(estimator: Estimator, passes: Passes, fit: Fit) -> Array:
         mean=fit.moments,
         jacobian=estimator.select(fit.jacobian.T).T,
         moment_cov=fit.moment_cov,
-        white=white,
+        whitener=whitener,
         bandwidth=unknown if fit.bandwidth is None else fit.bandwidth,
         multiplier=multiplier,
         objective=fit.criterion,
@@ -140,4 +142,4 @@ def _influences(estimator: Estimator, passes: Passes, fit: Fit) -> Array:
         stages=fit.steps,
         steps=fit.steps,
     )
-    return passes.run(influences, passes.weight, found, recipe=estimator.recipe)
+    return backend.run(influences, backend.weight, found, recipe=estimator.recipe)

@@ -5,14 +5,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, array_module, is_traced, void_unless
 from gmmjax.base.compilation import as_jax
 from gmmjax.base.errors import EstimationError, InputError, listing
+from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.linalg import whiten
 from gmmjax.base.status import MEANING, Status, first_status
 from gmmjax.base.support import CHI_SQUARED, DERIVATIVES, Support
-from gmmjax.calls.binding import Call
+from gmmjax.calls.binding import BoundModel
 from gmmjax.calls.options import require_support
 from gmmjax.estimators.estimator import Estimator
 from gmmjax.graphs.recording import Recording
@@ -21,7 +21,7 @@ from gmmjax.inference.restricted import Compared
 from gmmjax.inference.variance import small_sample_factor
 from gmmjax.inputs.parameters import flat, positions
 from gmmjax.model.gmm import GMM
-from gmmjax.passes.protocol import Passes
+from gmmjax.passes.protocol import Backend
 from gmmjax.postestimation.matching import efficient_cov, flattened, open_fit
 from gmmjax.results.delta import of_flat, with_jacobian
 from gmmjax.results.fit import Fit
@@ -80,7 +80,7 @@ def lm_test(
     return _test(model, data, fit, restriction, args, "LM", restricted.score_statistic)
 
 
-def _open(model: GMM, data: Tree, fit: Fit, args: Sequence[Tree], what: str) -> Call:
+def _open(model: GMM, data: Tree, fit: Fit, args: Sequence[Tree], what: str) -> BoundModel:
     require_support(model, Support(what, needs=(DERIVATIVES, CHI_SQUARED)))
     return open_fit(model, data, fit, args, what, also=["small_sample"])
 
@@ -104,12 +104,12 @@ def _test(
     restriction: Callable[[Tree], Tree],
     args: Sequence[Tree],
     name: str,
-    statistic: Callable[[Estimator, Passes, Array, Recording], Compared],
+    statistic: Callable[[Estimator, Backend, Array, Recording], Compared],
 ) -> Test:
-    call = _open(model, data, fit, args, f"The {name} test")
-    estimator = call.estimator
-    function = of_flat(restriction, call.estimator.layout, "restriction")
-    recorded = Recording.of(with_jacobian(lambda theta: flat(function(theta))), call.theta)
+    bound = _open(model, data, fit, args, f"The {name} test")
+    estimator = bound.estimator
+    function = of_flat(restriction, bound.estimator.layout, "restriction")
+    recorded = Recording.of(with_jacobian(lambda theta: flat(function(theta))), bound.theta)
     count = recorded.result[0].size
     if count > len(estimator.free):
         raise InputError(
@@ -117,11 +117,11 @@ def _test(
             "are redundant or cannot be met. Remove them."
         )
 
-    def compute(passes: Passes, fit: Fit, recorded: Recording) -> Compared:
-        cov = efficient_cov(estimator, passes, fit)
-        return _unless_singular(statistic(estimator, passes, cov, recorded), cov)
+    def compute(backend: Backend, fit: Fit, recorded: Recording) -> Compared:
+        cov = efficient_cov(estimator, backend, fit)
+        return _unless_singular(statistic(estimator, backend, cov, recorded), cov)
 
-    result = call.drive(name, compute, flattened(fit), recorded)
+    result = bound.drive(name, compute, flattened(fit), recorded)
     _require_success(result.status, fit, "under the restriction")
     return _result(result.statistic, count, name, fit)
 
@@ -145,8 +145,8 @@ def c_test(
     >>> gj.c_test(model, data, fit, ["ret_lag1"])
     C: chi2(1) = 9.2414..., p = 0.0024
     """
-    call = _open(model, data, fit, args, "The C test")
-    estimator, names = call.estimator, fit.moment_names
+    bound = _open(model, data, fit, args, "The C test")
+    estimator, names = bound.estimator, fit.moment_names
     doubted = set()
     for item in [suspect] if isinstance(suspect, str | numbers.Integral) else list(suspect):  # type: ignore[arg-type]
         if isinstance(item, str):
@@ -163,16 +163,17 @@ def c_test(
         raise InputError(f"suspect is empty. Name some of the moments: {listing(names)}.")
     unidentified = (
         f"Without the suspect moments {listing(names[i] for i in sorted(doubted))}, the other "
-        f"{len(trusted)} do not identify the {len(estimator.free)} parameters. Suspect fewer moments."
+        f"{len(trusted)} do not identify the {len(estimator.free)} parameters. Suspect fewer "
+        "moments."
     )
     if len(trusted) < len(estimator.free):
         raise InputError(unidentified)
 
-    def compute(passes: Passes, fit: Fit) -> Compared:
-        cov = efficient_cov(estimator, passes, fit)
-        return _unless_singular(restricted.c_statistic(estimator, passes, cov, trusted), cov)
+    def compute(backend: Backend, fit: Fit) -> Compared:
+        cov = efficient_cov(estimator, backend, fit)
+        return _unless_singular(restricted.c_statistic(estimator, backend, cov, trusted), cov)
 
-    result = call.drive(("C", *trusted), compute, flattened(fit))
+    result = bound.drive(("C", *trusted), compute, flattened(fit))
     if not is_traced(result.status) and int(result.status) == Status.RANK_DEFICIENT:
         raise InputError(unidentified)
     _require_success(result.status, fit, "without the suspect moments")

@@ -6,7 +6,6 @@ from functools import partial
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import (
     Array,
     Tree,
@@ -18,17 +17,18 @@ from gmmjax.base.arrays import (
 )
 from gmmjax.base.compilation import as_jax
 from gmmjax.base.errors import InputError
+from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.linalg import sandwich, times, whiten
 from gmmjax.base.support import CHI_SQUARED, Cov, Form, Need, Support
 from gmmjax.calls.options import require_support
 from gmmjax.covariance.protocol import At, Covariance
 from gmmjax.estimators.estimator import Estimator
 from gmmjax.model.gmm import GMM
-from gmmjax.passes.protocol import Passes
+from gmmjax.passes.protocol import Backend
 from gmmjax.postestimation.matching import flattened, open_fit
 from gmmjax.results.fit import Fit
 from gmmjax.results.hypothesis import StabilityTest
-from gmmjax.sums.sample_moments import Kernel
+from gmmjax.sums.sample_moments import SampleMoments
 
 _SUPPORT = Support(
     "gj.stability_test",
@@ -60,8 +60,8 @@ def stability_test(
     if isinstance(trim, bool) or not isinstance(trim, numbers.Real) or not 0 < float(trim) < 0.5:
         raise InputError(f"trim must lie between 0 and 0.5, such as 0.15; got {trim!r}.")
     require_support(model, _SUPPORT)
-    call, trim = open_fit(model, data, fit, args, "gj.stability_test"), float(trim)
-    path = call.drive(("stability", trim), partial(_path, call.estimator, trim), flattened(fit))
+    bound, trim = open_fit(model, data, fit, args, "gj.stability_test"), float(trim)
+    path = bound.drive(("stability", trim), partial(_path, bound.estimator, trim), flattened(fit))
     xp = array_module(path)
     if not is_traced(path) and np.isnan(path).all():
         raise InputError(
@@ -70,28 +70,30 @@ def stability_test(
         )
     row = xp.nan_to_num(path, nan=-1).argmax()
     found = StabilityTest(
-        path[row], len(call.estimator.free), "Stability", path=path, row=row, trim=trim
+        path[row], len(bound.estimator.free), "Stability", path=path, row=row, trim=trim
     )
     return as_jax(found)
 
 
 def _partial_sums(
-    kernel: Kernel, x: Array, mean: Array, bread: Array, *, cov: Covariance
+    moments: SampleMoments, x: Array, mean: Array, bread: Array, *, cov: Covariance
 ) -> tuple[Array, Array, Array]:
     """The sums of the scores, their covariance, and how many rows count so far.
 
     The noise of simulations is the same in every row, and so no part of that covariance.
     """
-    at = At(kernel, x, mean)
-    sums = jnp.cumsum(times(bread, at.rows(kernel.block, center=True)), axis=1)
-    seen = jnp.where(kernel.present > 0, jnp.cumsum(kernel.present), jnp.nan)
+    at = At(moments, x, mean)
+    sums = jnp.cumsum(times(bread, at.rows(moments.block, center=True)), axis=1)
+    seen = jnp.where(moments.present > 0, jnp.cumsum(moments.present), jnp.nan)
     return sums, sandwich(bread, cov.long_run(at)), seen
 
 
-def _path(estimator: Estimator, trim: float, passes: Passes, fit: Fit) -> Array:
-    inputs = estimator.select(passes.theta), fit.moments, estimator.select(fit.sensitivity)
-    sums, cov, seen = passes.run(_partial_sums, *inputs, cov=estimator.cov.rule)
-    (white, regular), share = whiten(cov), seen / passes.nobs
+def _path(estimator: Estimator, trim: float, backend: Backend, fit: Fit) -> Array:
+    inputs = estimator.select(backend.theta), fit.moments, estimator.select(fit.sensitivity)
+    sums, cov, seen = backend.run(_partial_sums, *inputs, cov=estimator.cov.rule)
+    (whitener, regular), share = whiten(cov), seen / backend.nobs
     inside = (share >= trim - 1e-7) & (share <= 1 - trim + 1e-7)
-    path = squared_norm(times(white, sums)) / (passes.nobs * where(inside, share * (1 - share), 1))
-    return void_unless(regular, where(inside, path, np.nan))[: estimator.program.rows]
+    path = squared_norm(times(whitener, sums)) / (
+        backend.nobs * where(inside, share * (1 - share), 1)
+    )
+    return void_unless(regular, where(inside, path, np.nan))[: estimator.spec.rows]

@@ -6,19 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, is_traced
 from gmmjax.base.compilation import as_jax
 from gmmjax.base.errors import InputError
+from gmmjax.base.jax_settings import full_precision
 from gmmjax.estimators.estimator import TILTED
 from gmmjax.estimators.tilted import Dual
 from gmmjax.model.gmm import GMM
-from gmmjax.passes.protocol import Passes
+from gmmjax.passes.protocol import Backend
 from gmmjax.postestimation.matching import open_fit
 from gmmjax.report.tables import Summary, Table, Tabulated, number
 from gmmjax.results.fit import Fit
 from gmmjax.results.hypothesis import Test
-from gmmjax.sums.sample_moments import Kernel
+from gmmjax.sums.sample_moments import SampleMoments
 
 
 @jax.tree_util.register_dataclass
@@ -56,29 +56,29 @@ def tilting(model: GMM, data: Tree, fit: Fit, *, args: tuple[Tree, ...] = ()) ->
     >>> print(f"{tilted.probabilities.sum():.6f}")
     1.000000
     """
-    call = open_fit(model, data, fit, args, "gj.tilting")
-    estimator = call.estimator
+    bound = open_fit(model, data, fit, args, "gj.tilting")
+    estimator = bound.estimator
     if estimator.method not in TILTED:
         raise InputError(
             f'gj.tilting needs method="el" or "et"; this model has {estimator.method!r}.'
         )
 
-    def compute(passes: Passes) -> tuple[Array, ...]:
-        probabilities, *rest = passes.run(
-            _implied, estimator.select(passes.theta), method=estimator.method
+    def compute(backend: Backend) -> tuple[Array, ...]:
+        probabilities, *rest = backend.run(
+            _implied, estimator.select(backend.theta), method=estimator.method
         )
-        return probabilities[: estimator.program.rows], *rest
+        return probabilities[: estimator.spec.rows], *rest
 
-    probabilities, multipliers, ratio, score = as_jax(call.drive("tilting", compute))
+    probabilities, multipliers, ratio, score = as_jax(bound.drive("tilting", compute))
     df = fit.j_test.df
     return Tilting(probabilities, multipliers, Test(ratio, df, "LR"), Test(score, df, "LM"))
 
 
-def _implied(kernel: Kernel, x: Array, *, method: str) -> tuple[Array, ...]:
-    frozen_kernel, frozen_x = jax.lax.stop_gradient((kernel, x))
-    known = Dual(frozen_kernel, method).solve(frozen_x, jnp.zeros(kernel.size))[0]
-    dual = Dual(kernel, method)
+def _implied(moments: SampleMoments, x: Array, *, method: str) -> tuple[Array, ...]:
+    frozen, frozen_x = jax.lax.stop_gradient((moments, x))
+    known = Dual(frozen, method).solve(frozen_x, jnp.zeros(moments.size))[0]
+    dual = Dual(moments, method)
     multiplier = dual.implicit(x, known)
     tilt = dual.tilt(x, multiplier)
-    score = kernel.nobs * multiplier @ tilt.cov @ multiplier
+    score = moments.nobs * multiplier @ tilt.cov @ multiplier
     return tilt.probabilities, multiplier, dual.objective(x, multiplier), score

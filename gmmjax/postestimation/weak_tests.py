@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, is_traced
 from gmmjax.base.compilation import as_jax
 from gmmjax.base.errors import InputError
-from gmmjax.calls.binding import open_call
+from gmmjax.base.jax_settings import full_precision
+from gmmjax.calls.binding import bind_model
 from gmmjax.calls.options import require_support
 from gmmjax.calls.preparation import require_identified
 from gmmjax.covariance.cosine import EWC
@@ -16,7 +16,7 @@ from gmmjax.diagnosis.bad_input import explain_data, explain_start, point
 from gmmjax.inference.distributions import hotelling
 from gmmjax.inference.weak import TESTS, Outcome, degrees_of_freedom, robust_test
 from gmmjax.model.gmm import GMM
-from gmmjax.passes.protocol import Passes
+from gmmjax.passes.protocol import Backend
 from gmmjax.results.hypothesis import Test
 
 
@@ -67,30 +67,34 @@ def clr_test(model: GMM, data: Tree, theta: Tree, *, args: tuple[Tree, ...] = ()
 @full_precision()
 def _test(test: str, model: GMM, data: Tree, theta: Tree, args: Sequence[Tree]) -> Test:
     require_support(model, TESTS[test])
-    call = open_call(model, data, theta, args)
-    estimator, name = call.estimator, test.upper()
+    bound = bind_model(model, data, theta, args)
+    estimator, name = bound.estimator, test.upper()
     if test != "s":
-        require_identified(call.estimator)
+        require_identified(bound.estimator)
     tested = tuple(range(len(estimator.free)))
 
-    def compute(passes: Passes) -> tuple[Outcome, Array, Array, Array]:
-        x = estimator.select(passes.theta)
-        return *robust_test(test, passes, estimator.cov, x, tested, None), passes.valid, passes.nobs
+    def compute(backend: Backend) -> tuple[Outcome, Array, Array, Array]:
+        x = estimator.select(backend.theta)
+        return (
+            *robust_test(test, backend, estimator.cov, x, tested, None),
+            backend.valid,
+            backend.nobs,
+        )
 
-    outcome, mean, valid, nobs = call.drive(test, compute)
+    outcome, mean, valid, nobs = bound.drive(test, compute)
     if not is_traced(outcome) and np.isnan(outcome.statistic):
         if not valid:
-            raise InputError(explain_data(call))
+            raise InputError(explain_data(bound))
         if not np.isfinite(mean).all():
-            raise InputError(explain_start(call, derivative=False).replace("the start", "theta"))
+            raise InputError(explain_start(bound, derivative=False).replace("the start", "theta"))
         derivative = "" if test == "s" else ", or the derivative of the moments lacks full rank"
         raise InputError(
             f"There is no {name} test at "
-            f"{point(call.estimator.layout.names, call.theta)}: S is not positive "
+            f"{point(bound.estimator.layout.names, bound.theta)}: S is not positive "
             f"definite there{derivative}. Remove moments that repeat others or have no variance; "
             "model.fit from this start names them."
         )
-    df = degrees_of_freedom(test, len(estimator.program.names), len(tested), 0)
+    df = degrees_of_freedom(test, len(estimator.spec.names), len(tested), 0)
     if isinstance(estimator.cov, EWC):
         statistic, denominator = hotelling(
             outcome.statistic, df, estimator.cov.terms_for(nobs) + 0 * nobs

@@ -11,8 +11,8 @@ from gmmjax.base.arrays import Array, Tree, is_traced
 from gmmjax.base.compilation import run_once
 from gmmjax.base.errors import require_function, warn
 from gmmjax.calls.binding import (
+    bind_model,
     flatten_args,
-    open_call,
 )
 from gmmjax.calls.options import Model, require_model
 from gmmjax.calls.preparation import require_identified
@@ -74,10 +74,10 @@ class Simulation(Source):
             columns = dict(zip(traced, drawn, strict=True)) | constants
             data = jax.tree.unflatten(structure, [columns[i] for i in range(len(leaves))])
             args = jax.tree.unflatten(self.structures[0], args)
-            call = open_call(model, data, self.layout.unravel(theta), args)
-            require_identified(call.estimator)
-            sample = call.sample._replace(key=fresh_shocks(seed, call.sample.key, index))
-            return Replicate(call.estimator, sample, call.theta, data, call.table)
+            bound = bind_model(model, data, self.layout.unravel(theta), args)
+            require_identified(bound.estimator)
+            sample = bound.sample._replace(key=fresh_shocks(seed, bound.sample.key, index))
+            return Replicate(bound.estimator, sample, bound.theta, data, bound.table)
 
         return drawing
 

@@ -6,11 +6,11 @@ from concurrent.futures import Executor
 import jax
 import numpy as np
 
-from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Tree
 from gmmjax.base.errors import InputError, require_flag
+from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.status import Status
-from gmmjax.calls.binding import Call
+from gmmjax.calls.binding import BoundModel
 from gmmjax.covariance.hac import HAC
 from gmmjax.covariance.structured import Given
 from gmmjax.model.gmm import GMM
@@ -87,32 +87,32 @@ def bootstrap(
     if recenter is not None:
         require_flag("recenter", recenter)
     require_scheme(model, scheme)
-    call = open_fit(model, data, fit, args, "The bootstrap", also=["vcov", "small_sample"])
+    bound = open_fit(model, data, fit, args, "The bootstrap", also=["vcov", "small_sample"])
     options: dict[str, object] = {"call": "bootstrap", "seed": seed, "scheme key": "parametric"}
     length, notes = None, []
-    if isinstance(call.estimator.cov, Given) or isinstance(scheme, Parametric):
+    if isinstance(bound.estimator.cov, Given) or isinstance(scheme, Parametric):
         if recenter:
             raise InputError("Parametric draws satisfy the moments already. Leave recenter out.")
-        simulate, simulate_args = _simulator(call, fit, scheme)
+        simulate, simulate_args = _simulator(bound, fit, scheme)
         job = simulation_job(
             model, simulate, fit.params, draws, seed, args, simulate_args, statistic
         )
         description, recenter = "parametric", False
     else:
-        scheme, (sampler, units, description, length, _) = chosen_resampling(call, scheme)
+        scheme, (sampler, units, description, length, _) = chosen_resampling(bound, scheme)
         recenter = model.vcov != "misspecified" if recenter is None else bool(recenter)
-        offset = expected_moments(call, sampler) if recenter else None
-        leaves = None if statistic is None else call.table.numeric_leaves(call.estimator.leaves)
-        sample = call.settled() if keeps_first_weight(call, sampler) else call.sample
-        shared = (seed_key(seed), sample, call.theta, units, offset, leaves)
-        source = Resample(call.estimator.signature, sampler)
+        offset = expected_moments(bound, sampler) if recenter else None
+        leaves = None if statistic is None else bound.table.numeric_leaves(bound.estimator.leaves)
+        sample = bound.settled() if keeps_first_weight(bound, sampler) else bound.sample
+        shared = (seed_key(seed), sample, bound.theta, units, offset, leaves)
+        source = Resample(bound.estimator.signature, sampler)
         job = Job(model, source, int(draws), shared, statistic=checked_statistic(statistic))
-        notes = cautions(call, scheme, sampler, statistic is not None)
+        notes = cautions(bound, scheme, sampler, statistic is not None)
         options["scheme key"] = stable_key(sampler)
-        if isinstance(call.estimator.cov, HAC) and not isinstance(scheme, Multiplier):
+        if isinstance(bound.estimator.cov, HAC) and not isinstance(scheme, Multiplier):
             options["rule"] = "a draw has the model's own S, and not that of its blocks' sums"
     options |= {"seed": int(seed), "scheme": description, "recenter": recenter}
-    job = job._replace(options=options, inputs=(call.sample.observations, call.sample.args))
+    job = job._replace(options=options, inputs=(bound.sample.observations, bound.sample.args))
     fields = fields_of(*run(job, Settings(progress, chunk_size, checkpoint, executor)))
     if isinstance(scheme, Rows | Clusters):
         notes += _singular_cautions(fields["status"])
@@ -122,18 +122,18 @@ def bootstrap(
         scheme=description,
         block_length=length,
         recentered=recenter,
-        notes=(*notes, *_bound_cautions(call, fields["params"]), *fit.conventions.notes),
+        notes=(*notes, *_bound_cautions(bound, fields["params"]), *fit.conventions.notes),
     )
 
 
 def _simulator(
-    call: Call, fit: Fit, scheme: Scheme | None
+    bound: BoundModel, fit: Fit, scheme: Scheme | None
 ) -> tuple[Callable[..., Tree], tuple[Tree, ...]]:
     if not isinstance(scheme, Parametric):
-        return normal_targets, targets_at_estimate(call, np.asarray(fit.moments))
+        return normal_targets, targets_at_estimate(bound, np.asarray(fit.moments))
     if not takes_estimate(scheme.simulate):
         return scheme.simulate, ()
-    return AtEstimate(scheme.simulate, call.estimator.layout), (call.theta,)
+    return AtEstimate(scheme.simulate, bound.estimator.layout), (bound.theta,)
 
 
 def _singular_cautions(status: np.ndarray) -> list[str]:
@@ -144,8 +144,8 @@ def _singular_cautions(status: np.ndarray) -> list[str]:
     return [note] if np.mean(status == Status.SINGULAR_COVARIANCE) > 0.05 else []
 
 
-def _bound_cautions(call: Call, params: Tree) -> list[str]:
-    estimator = call.estimator
+def _bound_cautions(bound: BoundModel, params: Tree) -> list[str]:
+    estimator = bound.estimator
     stopped = estimator.on_bound(estimator.select(as_matrix(params).T)).any(axis=0).sum()
     note = f"{stopped:,} of the draws stopped on a bound, which distorts the intervals."
     return [note] if stopped else []

@@ -12,7 +12,7 @@ from gmmjax.base.compilation import run_once
 from gmmjax.base.errors import InputError
 from gmmjax.base.linalg import whiten
 from gmmjax.calls.alignment import equal_clusters
-from gmmjax.calls.binding import Call
+from gmmjax.calls.binding import BoundModel
 from gmmjax.calls.options import Model, require_support
 from gmmjax.calls.preparation import require_columns
 from gmmjax.covariance.cosine import EWC
@@ -79,38 +79,38 @@ def default_scheme(cov: Covariance) -> Scheme:
     )
 
 
-def chosen_resampling(call: Call, scheme: Scheme | None) -> tuple[Scheme, Resampling]:
+def chosen_resampling(bound: BoundModel, scheme: Scheme | None) -> tuple[Scheme, Resampling]:
     """The scheme given, or the default: multipliers where hardly any other draw could converge."""
-    estimator = call.estimator
+    estimator = bound.estimator
     wanted = default_scheme(estimator.cov) if scheme is None else scheme
-    found = _resampling(call, wanted)
-    if not isinstance(wanted, Rows | Clusters) or (singular := _share_singular(call, found)) < 0.9:
+    found = _resampling(bound, wanted)
+    if not isinstance(wanted, Rows | Clusters) or (singular := _share_singular(bound, found)) < 0.9:
         return wanted, found
     if scheme is None:
-        found = _resampling(call, Multiplier())
+        found = _resampling(bound, Multiplier())
         why = ", since resamples have too few distinct units for these moments"
         return Multiplier(), found._replace(description=found.description + why)
     if singular < 1:
         return wanted, found
     raise InputError(
         f"{wanted._support.name} leaves about 63% of the units distinct, which is too few for "
-        f"these {len(estimator.program.names)} moments: S would be singular in every draw. Use "
+        f"these {len(estimator.spec.names)} moments: S would be singular in every draw. Use "
         "scheme=gj.Multiplier(), which leaves none out, or fewer moments."
     )
 
 
-def _share_singular(call: Call, found: Resampling) -> float:
+def _share_singular(bound: BoundModel, found: Resampling) -> float:
     """Of trial resamples, the share whose distinct units cannot span the moments."""
-    estimator, size = call.estimator, len(call.estimator.program.names)
-    by_units = isinstance(estimator.cov, Robust | Cluster) and estimator.program.resampling is None
+    estimator, size = bound.estimator, len(bound.estimator.spec.names)
+    by_units = isinstance(estimator.cov, Robust | Cluster) and estimator.spec.resampling is None
     if not by_units or estimator.method == "one-step" or size < _MANY_MOMENTS:
         return 0.0
-    units = np.arange(estimator.program.rows) if found.leaf is None else np.asarray(found.units)
-    if estimator.program.rows * size > _TRIAL_NUMBERS or (found.leaf is not None) != isinstance(
+    units = np.arange(estimator.spec.rows) if found.leaf is None else np.asarray(found.units)
+    if estimator.spec.rows * size > _TRIAL_NUMBERS or (found.leaf is not None) != isinstance(
         estimator.cov, Cluster
     ):
         return 0.0
-    rows = call.passes().run(contributions, estimator.select(call.theta))[:, : len(units)].T
+    rows = bound.backend().run(contributions, estimator.select(bound.theta))[:, : len(units)].T
     sums = np.zeros((units.max() + 1, size))
     np.add.at(sums, units, rows)
     sums, random = sums[sums.any(axis=1)], np.random.default_rng(0)
@@ -118,33 +118,33 @@ def _share_singular(call: Call, found: Resampling) -> float:
     return float(np.mean([not whiten(np.cov(drawn.T))[1] for drawn in trials]))
 
 
-def _resampling(call: Call, scheme: Scheme) -> Resampling:
-    estimator, rows = call.estimator, call.estimator.program.rows
-    present = np.asarray(call.passes().usable.weights > 0)
+def _resampling(bound: BoundModel, scheme: Scheme) -> Resampling:
+    estimator, rows = bound.estimator, bound.estimator.spec.rows
+    present = np.asarray(bound.backend().usable.weights > 0)
     if isinstance(scheme, Rows):
         return Resampling(
             RowSampler(rows), None if present.all() else np.flatnonzero(present), "rows"
         )
     if isinstance(scheme, Blocks):
-        return _blocks(call, scheme, present)
+        return _blocks(bound, scheme, present)
     if isinstance(scheme, Clusters):
-        return _clusters(call, scheme.groups, present, multiplier=False)
+        return _clusters(bound, scheme.groups, present, multiplier=False)
     if isinstance(estimator.cov, Cluster):
-        return _clusters(call, estimator.cov.keys[0], present, multiplier=True)
+        return _clusters(bound, estimator.cov.keys[0], present, multiplier=True)
     return Resampling(ClusterSampler(rows, rows, (), True), None, "exponential multipliers on rows")
 
 
-def _blocks(call: Call, scheme: Blocks, present: np.ndarray) -> Resampling:
-    estimator, length = call.estimator, scheme.length
+def _blocks(bound: BoundModel, scheme: Blocks, present: np.ndarray) -> Resampling:
+    estimator, length = bound.estimator, scheme.length
     if length is None:
-        if estimator.program.resampling:
+        if estimator.spec.resampling:
             # Aggregate moments have no contributions, so the data's own dependence decides.
-            columns = call.sample.observations.columns.values()
+            columns = bound.sample.observations.columns.values()
             rows: Array = np.vstack(
                 [np.reshape(column, (len(present), -1)).T for column in columns]
             )
         else:
-            rows = call.passes().run(contributions, estimator.select(call.theta))[
+            rows = bound.backend().run(contributions, estimator.select(bound.theta))[
                 :, np.flatnonzero(present)
             ]
         length = block_length(np.asarray(rows), stationary=scheme.kind == "stationary")
@@ -157,11 +157,13 @@ def _blocks(call: Call, scheme: Blocks, present: np.ndarray) -> Resampling:
     return Resampling(BlockSampler(len(present), int(length), scheme.kind), None, text, int(length))
 
 
-def _clusters(call: Call, key: Hashable, present: np.ndarray, *, multiplier: bool) -> Resampling:
-    estimator, leaf = call.estimator, call.table.schema.index(key)
-    require_columns([leaf], estimator.program, estimator.signature)
-    call.table.require_aligned([*estimator.leaves, leaf])
-    codes = to_codes(call.table.leaf(leaf))[0]
+def _clusters(
+    bound: BoundModel, key: Hashable, present: np.ndarray, *, multiplier: bool
+) -> Resampling:
+    estimator, leaf = bound.estimator, bound.table.schema.index(key)
+    require_columns([leaf], estimator.spec, estimator.signature)
+    bound.table.require_aligned([*estimator.leaves, leaf])
+    codes = to_codes(bound.table.leaf(leaf))[0]
     if (unlabelled := (codes < 0) & present).any():
         raise InputError(
             f"Column {key!r} has no label in row {unlabelled.argmax()}. Fill or drop it."
@@ -171,7 +173,7 @@ def _clusters(call: Call, key: Hashable, present: np.ndarray, *, multiplier: boo
     if len(distinct) < 2:
         raise InputError(f"Column {key!r} has a single cluster, which cannot be resampled.")
 
-    ways = [np.asarray(labels)[present] for labels in call.sample.observations.labels]
+    ways = [np.asarray(labels)[present] for labels in bound.sample.observations.labels]
 
     def nested(*labels: np.ndarray) -> bool:
         own = np.unique(np.array(labels), axis=1).shape[1]
@@ -188,7 +190,7 @@ def _clusters(call: Call, key: Hashable, present: np.ndarray, *, multiplier: boo
             "gj.Parametric(simulate)."
         )
     sampler: Sampler = ClusterSampler(len(codes), len(distinct), whole, multiplier)
-    if (resampled := estimator.program.resampling) is not None:
+    if (resampled := estimator.spec.resampling) is not None:
         if resampled.clusters not in (None, len(distinct)):
             raise InputError(
                 f"gj.Clusters({key!r}) cannot be combined with gj.Aggregate under other clusters. "
@@ -198,26 +200,26 @@ def _clusters(call: Call, key: Hashable, present: np.ndarray, *, multiplier: boo
     return Resampling(sampler, units, text, leaf=leaf)
 
 
-def mean_at(call: Call) -> Array:
-    select = call.estimator.select
-    return call.drive("mean", lambda passes: passes.run(linearize, select(passes.theta)).mean)
+def mean_at(bound: BoundModel) -> Array:
+    select = bound.estimator.select
+    return bound.drive("mean", lambda backend: backend.run(linearize, select(backend.theta)).mean)
 
 
-def expected_moments(call: Call, sampler: Sampler) -> Array:
+def expected_moments(bound: BoundModel, sampler: Sampler) -> Array:
     """ḡ(θ̂) as the scheme expects it, which recentring subtracts (Hall and Horowitz 1996)."""
-    estimator, program = call.estimator, call.estimator.program
-    counts = sampler.expected_counts().astype(call.theta.dtype)
-    sample = call.sample._replace(draw=Draw(counts, resampled=False))
-    if program.noise is None:
-        return mean_at(call._replace(sample=sample))
+    estimator, spec = bound.estimator, bound.estimator.spec
+    counts = sampler.expected_counts().astype(bound.theta.dtype)
+    sample = bound.sample._replace(draw=Draw(counts, resampled=False))
+    if spec.noise is None:
+        return mean_at(bound._replace(sample=sample))
 
     def over_shocks(sample: Sample, theta: Array) -> Array:
         def mean(index: Array) -> Array:
             shocked = sample._replace(key=jax.random.key_data(key_of(sample.key, index)))
-            kernel = Inline.of(program, estimator.formula, shocked, theta, program.rows).kernel
-            return kernel.mean(estimator.select(theta))
+            moments = Inline.of(spec, estimator.formula, shocked, theta, spec.rows).moments
+            return moments.mean(estimator.select(theta))
 
         return jax.lax.map(mean, jnp.arange(_SHOCK_SETS)).mean(axis=0)
 
-    key = ("expectation", estimator.formula, program.drop_missing)
-    return run_once(key, over_shocks, sample, call.theta, numbers=np.inf)
+    key = ("expectation", estimator.formula, spec.drop_missing)
+    return run_once(key, over_shocks, sample, bound.theta, numbers=np.inf)

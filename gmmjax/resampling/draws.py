@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.linalg import square_root
-from gmmjax.calls.binding import Call
+from gmmjax.calls.binding import BoundModel
 from gmmjax.calls.options import Model
 from gmmjax.calls.preparation import estimator_for
 from gmmjax.covariance.cosine import EWC
@@ -17,7 +17,7 @@ from gmmjax.covariance.hac import HAC
 from gmmjax.covariance.protocol import Custom
 from gmmjax.inputs.parameters import Layout
 from gmmjax.inputs.sample import Draw
-from gmmjax.moments.program import Program
+from gmmjax.moments.spec import MomentSpec
 from gmmjax.moments.tracing import Signature
 from gmmjax.resampling.samplers import BlockSampler, ClusterSampler, Sampler
 from gmmjax.resampling.schemes import Clusters, Multiplier, Rows, Scheme
@@ -31,20 +31,20 @@ class Resample(Source):
 
     def opened(self, model: Model, shared: Tree) -> Drawing:
         estimator = estimator_for(model, self.signature)
-        program = estimator.program
+        spec = estimator.spec
 
         def drawing(shared: Tree, index: Array, item: Tree) -> Replicate:
             seed, sample, theta, units, offset, leaves = shared
             draw = replace(self.sampler.draw(key_of(seed, index), units), offset=offset)
             sample = sample._replace(draw=draw)
-            if program.resampling:
+            if spec.resampling:
                 sample = sample._replace(
                     order=draw.order, draw=Draw(None, offset=offset, resampled=False)
                 )
             # Paired rows are drawn with their own simulations.
-            if program.covariates is None:
+            if spec.covariates is None:
                 sample = sample._replace(key=fresh_shocks(seed, sample.key, index))
-            if leaves and has_own_rows(self.sampler, program, self.signature):
+            if leaves and has_own_rows(self.sampler, spec, self.signature):
                 leaves = jax.tree.map(lambda leaf: leaf[draw.order], leaves)
             return Replicate(
                 estimator, sample, theta, leaves and self.signature.schema.rebuild(leaves)
@@ -53,24 +53,24 @@ class Resample(Source):
         return drawing
 
 
-def has_own_rows(sampler: Sampler, program: Program, signature: Signature) -> bool:
+def has_own_rows(sampler: Sampler, spec: MomentSpec, signature: Signature) -> bool:
     """Whether a draw can be written out as rows of the data, in an array of fixed shape."""
-    same_rows = signature.schema.shapes[program.row_leaves[0]][0] == program.rows
+    same_rows = signature.schema.shapes[spec.row_leaves[0]][0] == spec.rows
     return same_rows and not isinstance(sampler, ClusterSampler)
 
 
-def keeps_first_weight(call: Call, sampler: Sampler) -> bool:
+def keeps_first_weight(bound: BoundModel, sampler: Sampler) -> bool:
     """Whether the user's weight function cannot be given the rows of a draw."""
-    program = call.estimator.program
-    part = program.parts.get("weight")
+    spec = bound.estimator.spec
+    part = spec.parts.get("weight")
     if part is None or part.extra is not None:
         return False
-    gaps = isinstance(sampler, BlockSampler) and call.passes().nobs < program.rows
-    return bool(gaps) or not has_own_rows(sampler, program, call.estimator.signature)
+    gaps = isinstance(sampler, BlockSampler) and bound.backend().nobs < spec.rows
+    return bool(gaps) or not has_own_rows(sampler, spec, bound.estimator.signature)
 
 
-def cautions(call: Call, scheme: Scheme, sampler: Sampler, statistic: bool) -> list[str]:
-    estimator, notes = call.estimator, []
+def cautions(bound: BoundModel, scheme: Scheme, sampler: Sampler, statistic: bool) -> list[str]:
+    estimator, notes = bound.estimator, []
     if isinstance(estimator.cov, HAC | EWC) and isinstance(scheme, Rows | Multiplier):
         notes.append("This scheme breaks the dependence that the model's covariance allows for.")
     if isinstance(estimator.cov, Custom) and isinstance(scheme, Clusters | Multiplier):
@@ -79,9 +79,9 @@ def cautions(call: Call, scheme: Scheme, sampler: Sampler, statistic: bool) -> l
             "is a draw's own S only if it treats rows as independent; otherwise use the "
             "percentile intervals."
         )
-    if statistic and not has_own_rows(sampler, estimator.program, call.estimator.signature):
+    if statistic and not has_own_rows(sampler, estimator.spec, bound.estimator.signature):
         notes.append("statistic was given each draw's fit with the original data.")
-    if keeps_first_weight(call, sampler):
+    if keeps_first_weight(bound, sampler):
         notes.append("The first weight was computed once, from the original data.")
     return notes
 
@@ -93,10 +93,10 @@ def normal_targets(
     return {"targets": fitted + noise, "covariance": covariance}
 
 
-def targets_at_estimate(call: Call, mean: Array) -> tuple[Array, Array]:
+def targets_at_estimate(bound: BoundModel, mean: Array) -> tuple[Array, Array]:
     """The arguments of `normal_targets`, given ḡ."""
     targets, covariance = (
-        call.sample.observations.columns[call.table.schema.index(name)]
+        bound.sample.observations.columns[bound.table.schema.index(name)]
         for name in ("targets", "covariance")
     )
     return targets - mean, (covariance + covariance.T) / 2

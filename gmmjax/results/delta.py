@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import (
     Array,
     Tree,
@@ -21,6 +20,7 @@ from gmmjax.base.arrays import (
 )
 from gmmjax.base.compilation import as_jax, run_once
 from gmmjax.base.errors import InputError, require_function, unknown_name
+from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.linalg import redundant_rows, sandwich, whiten
 from gmmjax.graphs.recording import Recording
 from gmmjax.inference.distributions import hotelling
@@ -134,7 +134,7 @@ def wald_test(found: Delta, clusters: Array | None, cosine: bool) -> Test:
     if not is_traced((found, clusters)):
         found, clusters = on_host((found, clusters))
     gaps = flat(found.value)
-    white, regular = whiten(found.vcov)
+    whitener, regular = whiten(found.vcov)
     if clusters is not None:
         regular &= len(gaps) < clusters
     if not is_traced(regular) and not regular:
@@ -149,7 +149,7 @@ def wald_test(found: Delta, clusters: Array | None, cosine: bool) -> Test:
                 "fewer."
             )
         raise InputError(f"The covariance of the restrictions is singular. {cause}")
-    statistic = void_unless(regular, squared_norm(white @ gaps))
+    statistic = void_unless(regular, squared_norm(whitener @ gaps))
     if cosine and found.df is not None:
         # The covariance holds the factor for J already.
         statistic, denominator = hotelling(statistic, len(gaps), found.df)

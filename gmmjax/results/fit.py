@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, array_module, is_traced
 from gmmjax.base.compilation import as_jax
 from gmmjax.base.errors import EstimationError, InputError, listing
+from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.linalg import (
     eigen,
     gram,
@@ -147,11 +147,13 @@ class Fit(Estimates):
             )
         xp = array_module(self)
         weight, jacobian, cov = map(xp.asarray, (self.weight, self.jacobian, self.moment_cov))
-        white = square_root(weight)
+        whitener = square_root(weight)
         # The columns of fixed parameters are zero, and drop out of the basis.
-        basis = precise_basis(times(white, jacobian))
-        weights = eigen(gram(transposed(residual_of(times(white, square_root(cov).T), basis))))[0]
-        rest = residual_of(times(white, xp.asarray(self.moments)), basis)
+        basis = precise_basis(times(whitener, jacobian))
+        weights = eigen(gram(transposed(residual_of(times(whitener, square_root(cov).T), basis))))[
+            0
+        ]
+        rest = residual_of(times(whitener, xp.asarray(self.moments)), basis)
         # Among jumps ḡ at one point is a little above its minimum.
         smoothed = xp.asarray(self.nobs) * (rest**2).sum() + 0 * xp.asarray(self.criterion)
         statistic = smoothed if about.solver == "derivative-free" else self.criterion

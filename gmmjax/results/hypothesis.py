@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 
-from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, array_module, is_traced
+from gmmjax.base.jax_settings import full_precision
 from gmmjax.estimators.conventions import Conventions
 from gmmjax.inference.brownian import sup_tail
 from gmmjax.inference.chi2_sums import weighted_chi2_tail

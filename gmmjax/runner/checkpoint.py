@@ -122,15 +122,14 @@ class Checkpoint:
         """What has been corrected among the rules that this run uses, if anything."""
         estimator = self.machine.traced.estimator
         hac = estimator.cov if isinstance(estimator.cov, HAC) else HAC()
-        masked = estimator.program.drop_missing or self.run["obs_weights"] is not None
+        masked = estimator.spec.drop_missing or self.run["obs_weights"] is not None
         rules = {
             "lags=L sums L lags under the truncated kernel": hac.kernel == "truncated"
             and hac.lags is not None,
             "prewhitening allows for rows that are left out": hac.prewhite and masked,
             "a weight function sees only the rows that count": estimator.weight == "function"
             and (masked or self.run["call"] == "bootstrap"),
-            "a row that a missing value reaches is left out": masked
-            and not estimator.program.per_row,
+            "a row that a missing value reaches is left out": masked and not estimator.spec.per_row,
             "errors on a bound are as if it were interior": estimator.bounds is not None
             and self.run["vcov"] == "misspecified",
             "sampling weights are rescaled in each draw": masked

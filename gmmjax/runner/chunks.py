@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Tree, is_traced
 from gmmjax.base.errors import InputError, require_count
+from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.memory import require_memory
 from gmmjax.passes.lanes import size_in_bytes
 from gmmjax.report.progress import progress_bar

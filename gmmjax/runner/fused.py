@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.compilation import ONE_CORE, abstract, executable
+from gmmjax.base.jax_settings import full_precision
 from gmmjax.runner.buffers import Buffers, flipped
 from gmmjax.runner.traced_job import TracedJob
 
@@ -28,8 +28,8 @@ class Fused:
         (setup, statistic, shared), traced = resident, self.traced
         inputs = jax.tree.map(partial(flipped, lead=0), inputs)
         with full_precision():
-            passes = replace(setup(shared, *inputs), in_turn=limit is None, step_limit=limit)
-            arrays, fit = traced.job.work(traced.estimator, passes)
+            backend = replace(setup(shared, *inputs), in_turn=limit is None, step_limit=limit)
+            arrays, fit = traced.job.work(traced.estimator, backend)
             if statistic is not None:
                 arrays["statistics"] = statistic(shared, *inputs, fit)
         pairs = zip(jax.tree.leaves(arrays), jax.tree.leaves(traced.blank), strict=True)

@@ -19,7 +19,7 @@ from gmmjax.inputs.parameters import Layout
 from gmmjax.inputs.sample import Sample
 from gmmjax.inputs.table import Table
 from gmmjax.moments.tracing import explain_tracer_error
-from gmmjax.passes.protocol import Passes
+from gmmjax.passes.protocol import Backend
 from gmmjax.results.fit import Fit
 
 Arrays = dict[str, Tree]  # by name, "status" among them; checkpoints store these
@@ -59,8 +59,8 @@ class Source:
 class Fitting:
     """What is done with each replication: algebra, for either driver. Equal ones share code."""
 
-    def __call__(self, estimator: Estimator, passes: Passes) -> tuple[Arrays, Fit | None]:
-        fit, _ = estimate(estimator, passes)
+    def __call__(self, estimator: Estimator, backend: Backend) -> tuple[Arrays, Fit | None]:
+        fit, _ = estimate(estimator, backend)
         return self.kept(fit), fit
 
     def blank(self, estimator: Estimator) -> Arrays:

@@ -8,11 +8,11 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from gmmjax.base.ambient import Ambient
 from gmmjax.base.arrays import Tree
 from gmmjax.base.cache import Cache
 from gmmjax.base.compilation import local_devices
 from gmmjax.base.errors import GMMError
+from gmmjax.base.jax_settings import JaxSettings
 from gmmjax.base.memory import aligned
 from gmmjax.results.fit import Fit
 from gmmjax.runner.fused import Fused, Leaves
@@ -40,10 +40,10 @@ class Machine:
         self.job, self.traced, self.devices = job, TracedJob(job), local_devices()
         self.blank, self.stop = self.traced.blank, threading.Event()
         self.stepped, self.fused = Stepped(self.traced, self.stop), Fused(self.traced, self.stop)
-        numbers = self.traced.estimator.program.numbers
+        numbers = self.traced.estimator.spec.numbers
         work = Work(job.size, self.traced.footprint, numbers, self.stepped.capacity)
         self.schedule = choose_schedule(work, self.devices, chunk_size)
-        self._ambient = Ambient.current()
+        self._jax_settings = JaxSettings.current()
         self._turns, self._thread, self._placed = itertools.count(), threading.local(), Cache()
 
     @property
@@ -70,7 +70,7 @@ class Machine:
             schedule = self.schedule
             span = slice(done, done + schedule.chunk)
             try:
-                with self._ambient.applied():
+                with self._jax_settings.applied():
                     parts.append(self._call(schedule, jax.tree.map(lambda a, s=span: a[s], chunk)))
                 done += schedule.chunk
             except (RuntimeError, ValueError, MemoryError) as error:

@@ -96,7 +96,7 @@ class NestedMachine(Machine):
     def _with_draws(self, indices: np.ndarray, leaves: Leaves, draw: bool = True) -> Leaves:
         arrays = self.traced.arrays_of(leaves)
         succeeded, found = np.flatnonzero((arrays["status"] == 0) & draw), {}
-        with self._ambient.applied():
+        with self._jax_settings.applied():
             for first in range(0, len(succeeded), self._group):
                 group = succeeded[first : first + self._group]
                 draws = self._draws(indices[group], arrays["params"][group])

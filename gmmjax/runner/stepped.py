@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.compilation import ONE_CORE, abstract, compile_ahead, executable
+from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.memory import aligned_empty
 from gmmjax.graphs.recording import Recording
 from gmmjax.passes import lanes
@@ -52,9 +52,9 @@ class Stepped:
         nothing = jax.ShapeDtypeStruct((0,), float)
         for place in self._common:
             leaves[place] = nothing if lanes.is_bulky(leaves[place]) else leaves[place]
-        kernel = jax.tree.unflatten(self._structure, leaves).kernel
+        moments = jax.tree.unflatten(self._structure, leaves).moments
         around = lanes.size_in_bytes((traced.item, traced.blank)) // 4
-        self.capacity = min(lanes.capacity_for(kernel), lanes.lanes_within(around))
+        self.capacity = min(lanes.capacity_for(moments), lanes.lanes_within(around))
 
     def common(self, shared: Tree, device: jax.Device) -> list[Array]:
         """The staged arrays that all lanes share."""
@@ -84,8 +84,8 @@ class Stepped:
         stacks = self._stacks(width)
         in_batches(setup, self._own, self._buffers[0], chunk, stacks)
         with full_precision():
-            passes = self._passes(stacks, common, count, width, device)
-            arrays, fit = self.traced.job.work(self.traced.estimator, passes)
+            backend = self._passes(stacks, common, count, width, device)
+            arrays, fit = self.traced.job.work(self.traced.estimator, backend)
 
         def lanes_first(leaf: np.ndarray) -> np.ndarray:
             return np.moveaxis(np.broadcast_to(leaf, (*leaf.shape[:-1], count)), -1, 0)
@@ -110,16 +110,16 @@ class Stepped:
         results: list[np.ndarray],
     ) -> None:
         """Write these leaves of the recording's result, for each lane, into `results`."""
-        program, count = None, len(inputs[0])
+        compiled, count = None, len(inputs[0])
         for first in range(0, count, size):
             self._check()
             span = slice(first, min(first + size, count))
             batch = buffers.holding(jax.tree.map(lambda a, span=span: a[span], inputs), size)
             given = recording, shared, batch, np.int32(span.stop - first)
-            program = program or executable(
+            compiled = compiled or executable(
                 ("each", wanted), partial(_each, wanted), given, ONE_CORE, device
             )
-            for result, leaf in zip(results, program(*given), strict=True):
+            for result, leaf in zip(results, compiled(*given), strict=True):
                 result[span] = np.asarray(leaf)[: span.stop - first]
 
     def _stacks(self, width: int) -> list[np.ndarray]:
@@ -141,8 +141,8 @@ class Stepped:
 
         theta, nobs, valid, weight = jax.tree.map(lanes_last, _facts(staged), _facts(self._varies))
         theta, nobs = (np.broadcast_to(a, (*a.shape[:-1], count)) for a in (theta, nobs))
-        kernels = jax.device_put(staged.kernel, device)
-        stack = Stack(kernels, self._varies.kernel, width, device, self._check)
+        stacked = jax.device_put(staged.moments, device)
+        stack = Stack(stacked, self._varies.moments, width, device, self._check)
         return Lanes(stack, staged.formula, np.arange(count), theta, nobs, valid, weight)
 
     def _check(self) -> None:

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.ambient import Ambient
 from gmmjax.base.arrays import Array, Tree, void_unless
 from gmmjax.base.compilation import abstract, shapes_of
+from gmmjax.base.jax_settings import JaxSettings
 from gmmjax.calls.fitting import blank_fit, shaped
 from gmmjax.calls.options import has_users_parts
 from gmmjax.estimators.estimator import Estimator
@@ -37,7 +37,7 @@ class TracedJob:
             return Recording.of(self._stage, *like), self.estimator
 
         # The user's functions are traced at every call, since they may read what has changed.
-        key = job.source, shapes_of(like), Ambient.current()
+        key = job.source, shapes_of(like), JaxSettings.current()
         anew = job.source.is_users or has_users_parts(job.model)
         self.setup, self.estimator = record() if anew else job.model._cache.get(key, record)
         self.blank: Arrays = abstract(job.work.blank(self.estimator))
@@ -50,10 +50,10 @@ class TracedJob:
         estimator, sample, theta, *_ = self.drawing(shared, index, item)
         self.estimator = estimator
         staged = Inline.of(
-            estimator.program, estimator.formula, sample, theta, padded_rows(estimator.program)
+            estimator.spec, estimator.formula, sample, theta, padded_rows(estimator.spec)
         )
-        kernel = needed_by({"cov": estimator.cov.rule}, staged.kernel, estimator.formula)
-        return replace(staged, kernel=kernel)
+        moments = needed_by({"cov": estimator.cov.rule}, staged.moments, estimator.formula)
+        return replace(staged, moments=moments)
 
     def _statistic(self, shared: Tree, index: Array, item: Tree, fit: Fit) -> Tree:
         assert self.job.statistic is not None
@@ -68,11 +68,11 @@ class TracedJob:
     @property
     def footprint(self) -> int:
         """Roughly the bytes of one replication's largest array, and of its item."""
-        program = self.estimator.program
-        rows = min(program.block_rows or program.rows, program.rows)
-        widest = _widest(program.parts["moments"].graph) * (rows if program.per_row else 1)
-        in_a_pass = max(widest, rows * len(program.names)) * (1 + self.estimator.size)
-        if program.resampling or program.noise:
+        spec = self.estimator.spec
+        rows = min(spec.block_rows or spec.rows, spec.rows)
+        widest = _widest(spec.parts["moments"].graph) * (rows if spec.per_row else 1)
+        in_a_pass = max(widest, rows * len(spec.names)) * (1 + self.estimator.size)
+        if spec.resampling or spec.noise:
             in_a_pass = max(in_a_pass, BATCH_NUMBERS)
         recordings = filter(None, (self.setup, self.statistic))
         numbers = max(in_a_pass, *(_widest(recording.trace.graph) for recording in recordings))

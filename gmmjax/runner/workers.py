@@ -15,10 +15,10 @@ import cloudpickle
 import jax
 import numpy as np
 
-from gmmjax.base.ambient import Ambient
 from gmmjax.base.arrays import Tree
 from gmmjax.base.cache import Cache
 from gmmjax.base.errors import GMMError, InputError
+from gmmjax.base.jax_settings import JaxSettings
 from gmmjax.base.memory import core_count, power_of_two
 from gmmjax.base.version import __version__
 from gmmjax.passes.lanes import size_in_bytes
@@ -51,7 +51,7 @@ def versions() -> dict[str, str]:
 
 def run_on_worker(
     token: str,
-    ambient: Ambient,
+    jax_settings: JaxSettings,
     expected: dict[str, str],
     payload: bytes | None,
     indices: np.ndarray,
@@ -69,11 +69,11 @@ def run_on_worker(
         if payload is None:
             raise _UnknownRunError
         code, arrays, chunk_size = pickle.loads(payload)
-        job = _CODE.get((hashlib.sha256(code).digest(), ambient), lambda: pickle.loads(code))
+        job = _CODE.get((hashlib.sha256(code).digest(), jax_settings), lambda: pickle.loads(code))
         return machine_for(job._replace(**arrays), chunk_size)
 
     # Unpickling outside the scope would round closed-over arrays to float32.
-    with ambient.applied():
+    with jax_settings.applied():
         try:
             machine = _RUNS.get(token, start)
         except _UnknownRunError:
@@ -129,7 +129,7 @@ class Processes(Threads):
         shapes = jax.tree.map(lambda stack: stack[:0], job.stack)
         arrays = {"size": job.size, "shared": jax.device_get(job.shared), "stack": shapes}
         self.payload = cloudpickle.dumps((code, arrays, chunk_size))
-        self.run = (uuid.uuid4().hex, Ambient.current(), versions())
+        self.run = (uuid.uuid4().hex, JaxSettings.current(), versions())
         self.task = _FIRST_CHUNKS * machine.tasks.chunk
         self._largest = _TASK_BYTES / size_in_bytes((machine.traced.item, machine.blank))
 
@@ -198,8 +198,8 @@ class Dask(Processes):
 def _run_packed(payload: bytes, task: bytes) -> Timed | None:
     """The task comes as bytes, since Dask would rebuild its containers."""
     run, indices, items = pickle.loads(task)
-    token, ambient, expected = run
-    return run_on_worker(token, ambient, expected, payload, indices, items)
+    token, jax_settings, expected = run
+    return run_on_worker(token, jax_settings, expected, payload, indices, items)
 
 
 def dispatcher(machine: Machine, executor: Executor | None, chunk_size: int | None) -> Threads:

@@ -64,10 +64,10 @@ def judge(problem: Problem, point: Point, tol: float) -> Judgement:
         curvature = _curvature_by_differences(problem, point, basis, spread)
     curvature = where(all_finite(curvature, lanes=lanes), curvature, 0)
     bend = sandwich(transposed(basis.transform), curvature)
-    white, convex = whiten(identity(len(slope), lanes) + bend)
+    whitener, convex = whiten(identity(len(slope), lanes) + bend)
 
     step, promise = -times(basis.transform, slope), squared_norm(slope)
-    newton_step = where(convex, times(basis.transform, weighted_by(white, slope)), 0)
+    newton_step = where(convex, times(basis.transform, weighted_by(whitener, slope)), 0)
     variances = magnitude((times(basis.transform, spread) * basis.transform).sum(axis=1))
     in_each_parameter = _excess(xp.maximum(step**2, newton_step**2), tol**2 * variances)
     in_all_together = _excess(promise, tol**2 * magnitude(diagonal(spread)).sum(axis=0))

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, epsilon, filled, safe_divide
 from gmmjax.base.drivers import choose
 from gmmjax.base.errors import InputError
+from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.linalg import orthonormalize, times
 from gmmjax.solvers.problem import Point, Problem, Progress, require_limits, rounding, tolerance
 

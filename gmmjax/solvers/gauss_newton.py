@@ -112,8 +112,8 @@ def _propose(problem: Problem, progress: Progress) -> _Step:
 
     def with_curvature(plain: tuple[Array, Array]) -> tuple[Array, Array]:
         bend = sandwich(transposed(basis.transform), curvature)
-        white, convex = whiten(identity(len(slope), point.lanes) + bend)
-        return choose(convex, (weighted_by(white, slope), curvature), plain)
+        whitener, convex = whiten(identity(len(slope), point.lanes) + bend)
+        return choose(convex, (weighted_by(whitener, slope), curvature), plain)
 
     known = (curvature != 0).any(axis=(0, 1))
     direction, used = when(known, with_curvature, (slope, xp.zeros_like(curvature)))

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, all_finite, void_unless
 from gmmjax.base.errors import InputError, require_choice, require_level, unknown_name
+from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.memory import require_memory
 from gmmjax.base.status import Status, first_status
 from gmmjax.base.support import DERIVATIVES, Support
@@ -27,7 +27,7 @@ from gmmjax.inference.weak import TESTS, degrees_of_freedom, robust_test
 from gmmjax.inputs.columns import to_numbers
 from gmmjax.model.gmm import GMM
 from gmmjax.moments.tracing import Signature
-from gmmjax.passes.protocol import Passes
+from gmmjax.passes.protocol import Backend
 from gmmjax.postestimation.matching import open_fit
 from gmmjax.report.storage import PathLike
 from gmmjax.results.fit import Fit
@@ -65,17 +65,17 @@ class _Testing(Fitting):
     test: str
     axes: tuple[int, ...]
 
-    def __call__(self, estimator: Estimator, passes: Passes) -> tuple[Arrays, None]:
-        theta = passes.theta
+    def __call__(self, estimator: Estimator, backend: Backend) -> tuple[Arrays, None]:
+        theta = backend.theta
         status, bandwidth = first_status(), None
         if others := tuple(i for i in estimator.free if i not in self.axes):
             profile = replace(estimator, free=others, method="cue")
-            found = search(profile, passes.under(profile.formula))
+            found = search(profile, backend.under(profile.formula))
             theta, status, bandwidth = profile.embed(found.x, theta), found.status, found.bandwidth
         tested = tuple(map(estimator.free.index, self.axes))
         outcome, mean = robust_test(
             self.test,
-            passes,
+            backend,
             estimator.cov,
             estimator.select(theta),
             tested,
@@ -84,7 +84,7 @@ class _Testing(Fitting):
         )
         status = first_status(
             (status != Status.CONVERGED, status),
-            (~all_finite(mean, lanes=passes.lanes), Status.NONFINITE_MOMENTS),
+            (~all_finite(mean, lanes=backend.lanes), Status.NONFINITE_MOMENTS),
             (outcome.statistic != outcome.statistic, Status.SINGULAR_COVARIANCE),
         )
         return void_unless(status == Status.CONVERGED, outcome._asdict()) | {"status": status}, None
@@ -137,8 +137,8 @@ def confidence_set(
         48.0 * size, f"A grid of {size:,} points", "Use fewer values, or leave parameters off it."
     )
     require_size("grid points", size, 0)
-    call = open_fit(model, data, fit, args, "A confidence set")
-    estimator, names = call.estimator, fit.names
+    bound = open_fit(model, data, fit, args, "A confidence set")
+    estimator, names = bound.estimator, fit.names
     free = [names[i] for i in estimator.free]
     for name in values.keys() - set(free):
         raise unknown_name("free parameter", name, free)
@@ -149,12 +149,12 @@ def confidence_set(
     options: dict[str, object] = {"call": "confidence_set", "test": test, "grid": list(values)}
     if estimator.bounds is not None and len(values) < len(free):
         options["rule"] = "the score of a parameter on its bound is left out"
-    inputs = (call.sample.observations, call.sample.args, axes)
+    inputs = (bound.sample.observations, bound.sample.args, axes)
     job = Job(
         model,
-        _Grid(call.estimator.signature, places),
+        _Grid(bound.estimator.signature, places),
         size,
-        (call.settled(), call.theta, axes),
+        (bound.settled(), bound.theta, axes),
         work=_Testing(test, places),
         options=options,
         inputs=inputs,
@@ -162,7 +162,7 @@ def confidence_set(
     record, resumed = run(job, Settings(progress, chunk_size, checkpoint, executor))
 
     concentrated = tuple(name for name in free if name not in values)
-    df = degrees_of_freedom(test, len(estimator.program.names), len(values), len(concentrated))
+    df = degrees_of_freedom(test, len(estimator.spec.names), len(values), len(concentrated))
     arrays = jax.tree.map(lambda leaf: leaf.reshape(shape), record.arrays)
     pvalues = chi2_tail(arrays["statistic"], df) if arrays["pvalue"] is None else arrays["pvalue"]
     denominator = None

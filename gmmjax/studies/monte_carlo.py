@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from concurrent.futures import Executor
 
-from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Tree
 from gmmjax.base.errors import InputError
+from gmmjax.base.jax_settings import full_precision
 from gmmjax.model.gmm import GMM
 from gmmjax.replication.results import Replications, fields_of
 from gmmjax.replication.simulation import simulation_job

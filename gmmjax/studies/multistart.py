@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.errors import InputError
+from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.status import Status
-from gmmjax.calls.binding import open_call, require_within_bounds
+from gmmjax.calls.binding import bind_model, require_within_bounds
 from gmmjax.calls.fitting import blank_fit, estimate
 from gmmjax.calls.options import Model
 from gmmjax.calls.preparation import estimator_for, require_identified
@@ -19,7 +19,7 @@ from gmmjax.estimators.estimator import Estimator
 from gmmjax.inputs.parameters import as_parameters, flat
 from gmmjax.model.gmm import GMM
 from gmmjax.moments.tracing import Signature
-from gmmjax.passes.protocol import Passes
+from gmmjax.passes.protocol import Backend
 from gmmjax.replication.results import Replications, as_matrix, fields_of
 from gmmjax.report.storage import PathLike, storable
 from gmmjax.report.tables import Summary, Table, number
@@ -102,8 +102,8 @@ class _Starts(Source):
 
 @dataclass(frozen=True)
 class _Ranking(Fitting):
-    def __call__(self, estimator: Estimator, passes: Passes) -> tuple[Arrays, Fit]:
-        fit, found = estimate(estimator, passes)
+    def __call__(self, estimator: Estimator, backend: Backend) -> tuple[Arrays, Fit]:
+        fit, found = estimate(estimator, backend)
         two_step = estimator.method == "two-step" and fit.j_test.df > 0
         return self.kept(fit) | {
             "criterion": found.first_criterion if two_step else found.objective
@@ -139,26 +139,26 @@ def multistart(
     """
     if isinstance(starts, list) and starts and all(isinstance(start, dict) for start in starts):
         starts = jax.tree.map(lambda *leaves: np.stack(leaves), *map(as_parameters, starts))
-    call = open_call(model, data, starts, args, many_starts=True)
-    require_identified(call.estimator)
-    require_within_bounds(call)
-    require_size("starts", *call.theta.shape)
-    leaves = None if statistic is None else call.table.numeric_leaves(call.estimator.leaves)
+    bound = bind_model(model, data, starts, args, many_starts=True)
+    require_identified(bound.estimator)
+    require_within_bounds(bound)
+    require_size("starts", *bound.theta.shape)
+    leaves = None if statistic is None else bound.table.numeric_leaves(bound.estimator.leaves)
     job = Job(
         model,
-        _Starts(call.estimator.signature),
-        len(call.theta),
-        (call.settled(), leaves),
-        call.theta,
+        _Starts(bound.estimator.signature),
+        len(bound.theta),
+        (bound.settled(), leaves),
+        bound.theta,
         checked_statistic(statistic),
         _Ranking(),
         options={"call": "multistart"},
-        inputs=(call.sample.observations, call.sample.args, call.theta),
+        inputs=(bound.sample.observations, bound.sample.args, bound.theta),
     )
     record, resumed = run(job, Settings(progress, chunk_size, checkpoint, executor))
     found = Replications(**fields_of(record, resumed))
     if found.status[0] == Status.INVALID_DATA:
-        raise InputError(explain_data(call))
+        raise InputError(explain_data(bound))
 
     criterion = np.where(found.converged, record.arrays["criterion"], np.nan)
     params, errors = as_matrix(found.params), as_matrix(found.std_errors)
@@ -173,7 +173,7 @@ def multistart(
             leaders.append(start)
     unravel = record.layout.unravel
     best = model.fit(
-        data, unravel(call.theta[leaders[0] if leaders else 0]), args=args, throw=False
+        data, unravel(bound.theta[leaders[0] if leaders else 0]), args=args, throw=False
     )
     minima = [unravel(params[start]) for start in leaders]
     return MultiStart(**vars(found), best=best, minima=minima, basin=basin, criterion=criterion)

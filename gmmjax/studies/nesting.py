@@ -7,7 +7,7 @@ import numpy as np
 
 from gmmjax.base.arrays import Array, Tree, is_traced, working_dtype
 from gmmjax.base.errors import InputError
-from gmmjax.calls.binding import Call, flatten_args
+from gmmjax.calls.binding import BoundModel, flatten_args
 from gmmjax.calls.fitting import estimate
 from gmmjax.calls.options import Model
 from gmmjax.covariance.structured import Given
@@ -42,15 +42,15 @@ from gmmjax.runner.chunks import require_size
 from gmmjax.runner.job import Arrays, Job, Nesting, Replicate, Source, fresh_shocks
 from gmmjax.studies.nested_result import interval_ends
 from gmmjax.sums.rows import dense_codes
-from gmmjax.sums.sample_moments import Kernel
+from gmmjax.sums.sample_moments import SampleMoments
 
 # With this for a model's key, `fresh_shocks` gives seeds that nothing else uses.
 _BRANCH = np.array(0x9E3779B9, np.uint32)
 
 
-def _call(replicate: Replicate) -> Call:
+def _bound(replicate: Replicate) -> BoundModel:
     assert replicate.table is not None
-    return Call(replicate.estimator, replicate.sample, replicate.theta, replicate.table)
+    return BoundModel(replicate.estimator, replicate.sample, replicate.theta, replicate.table)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,20 +99,20 @@ class _Simulating(_Bootstrapping):
     def opened(
         self, model: Model, replicate: Replicate, shared: Tree, index: Array
     ) -> tuple[Source, Tree]:
-        call, layout = _call(replicate), self.outer.layout
-        given: tuple[Array, ...] = (call.theta,)
+        bound, layout = _bound(replicate), self.outer.layout
+        given: tuple[Array, ...] = (bound.theta,)
         if self.scheme is None:
-            given = targets_at_estimate(call, mean_at(call))
+            given = targets_at_estimate(bound, mean_at(bound))
         leaves, structure = flatten_args(given)
         simulate = (
             normal_targets if self.scheme is None else AtEstimate(self.scheme.simulate, layout)
         )
         source = Simulation(simulate, layout, (self.outer.structures[0], structure))
-        return source, (fresh_shocks(shared[0], _BRANCH, index), call.theta, shared[2], leaves)
+        return source, (fresh_shocks(shared[0], _BRANCH, index), bound.theta, shared[2], leaves)
 
 
-def _present(kernel: Kernel) -> Array:
-    return kernel.present
+def _present(moments: SampleMoments) -> Array:
+    return moments.present
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,26 +124,26 @@ class _Resampling(_Bootstrapping):
     def opened(
         self, model: Model, replicate: Replicate, shared: Tree, index: Array
     ) -> tuple[Source, Tree]:
-        call = _call(replicate)
+        bound = _bound(replicate)
         offset, sample = (
-            expected_moments(call, self.sampler) if self.under_null else None,
-            call.sample,
+            expected_moments(bound, self.sampler) if self.under_null else None,
+            bound.sample,
         )
         if self.fixed_weight:
-            sample = sample._replace(weight=call.drive("weight", lambda passes: passes.weight))
+            sample = sample._replace(weight=bound.drive("weight", lambda backend: backend.weight))
         seed = fresh_shocks(shared[0], _BRANCH, index)
-        source = Resample(call.estimator.signature, self.sampler)
-        return source, (seed, sample, call.theta, self._units(call), offset, None)
+        source = Resample(bound.estimator.signature, self.sampler)
+        return source, (seed, sample, bound.theta, self._units(bound), offset, None)
 
-    def _units(self, call: Call) -> Array | None:
+    def _units(self, bound: BoundModel) -> Array | None:
         """This replication's own rows or clusters, numbered from zero."""
-        rows = call.estimator.program.rows
+        rows = bound.estimator.spec.rows
         if self.leaf is None and not isinstance(self.sampler, RaggedSampler):
             return None
-        present = call.drive("present", lambda passes: passes.run(_present))[:rows] > 0
+        present = bound.drive("present", lambda backend: backend.run(_present))[:rows] > 0
         labels: Array = np.arange(rows)
         if self.leaf is not None:
-            column = call.table.leaf(self.leaf)
+            column = bound.table.leaf(self.leaf)
             labels = column if is_traced(column) else to_codes(column)[0]
         # The rows that do not count sort first, as one group.
         codes = dense_codes([jnp.where(present, labels, 0), present])
@@ -158,9 +158,11 @@ def bootstrapping(job: Job, draws: int, scheme: Scheme | None) -> tuple[Job, str
     require_size("bootstrap_draws", draws, len(job.shared[1]))
     require_scheme(job.model, scheme)
     assert isinstance(job.source, Simulation)
-    call = _call(job.source.opened(job.model, job.shared)(job.shared, np.array(0, np.int32), None))
+    bound = _bound(
+        job.source.opened(job.model, job.shared)(job.shared, np.array(0, np.int32), None)
+    )
     options = {**job.options, "draws": int(draws), "scheme key": "parametric"}
-    if isinstance(scheme, Parametric) or isinstance(call.estimator.cov, Given):
+    if isinstance(scheme, Parametric) or isinstance(bound.estimator.cov, Given):
         parametric = scheme if isinstance(scheme, Parametric) else None
         if parametric and not takes_estimate(parametric.simulate):
             raise InputError(
@@ -173,16 +175,18 @@ def bootstrapping(job: Job, draws: int, scheme: Scheme | None) -> tuple[Job, str
             "parametric",
             [],
         )
-    passes = call.passes()
-    if not passes.valid:
-        raise InputError(f"In replication 0, from which the scheme is set up: {explain_data(call)}")
-    fit = estimate(call.estimator, passes)[0]
-    call = call._replace(theta=fit.params) if fit.converged else call
-    scheme, found = chosen_resampling(call, scheme)
-    sampler, rows = found.sampler, call.estimator.program.rows
-    masked = call.estimator.program.drop_missing or call.sample.observations.weights is not None
-    notes = cautions(call, scheme, sampler, statistic=False)
-    fixed_weight = keeps_first_weight(call, sampler)
+    backend = bound.backend()
+    if not backend.valid:
+        raise InputError(
+            f"In replication 0, from which the scheme is set up: {explain_data(bound)}"
+        )
+    fit = estimate(bound.estimator, backend)[0]
+    bound = bound._replace(theta=fit.params) if fit.converged else bound
+    scheme, found = chosen_resampling(bound, scheme)
+    sampler, rows = found.sampler, bound.estimator.spec.rows
+    masked = bound.estimator.spec.drop_missing or bound.sample.observations.weights is not None
+    notes = cautions(bound, scheme, sampler, statistic=False)
+    fixed_weight = keeps_first_weight(bound, sampler)
     if isinstance(sampler, RowSampler) and masked:
         sampler = RaggedSampler(rows, (), multiplier=False, ordered=True)
     elif isinstance(sampler, ClusterSampler) and found.leaf is not None:

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Array, Tree, is_traced
 from gmmjax.base.errors import InputError
+from gmmjax.base.jax_settings import full_precision
 from gmmjax.calls.binding import (
-    open_call,
+    bind_model,
     require_within_bounds,
 )
 from gmmjax.calls.options import Model
@@ -73,29 +73,29 @@ def fit_many(
     Replications(100 fits, 0 failed; theta)
     """
     try:
-        call = open_call(model, datasets, start, args, many_data=True)
+        bound = bind_model(model, datasets, start, args, many_data=True)
     except InputError as error:
         error.add_note(
             "fit_many takes one pytree whose leaves have the shape (data sets, rows, ...). Make it "
             "from a list of dicts with jax.tree.map(lambda *x: np.stack(x), *datasets)."
         )
         raise
-    estimator, table = call.estimator, call.table
+    estimator, table = bound.estimator, bound.table
     require_identified(estimator)
-    require_within_bounds(call)
+    require_within_bounds(bound)
     counts = {table.schema.names[leaf]: table.full_shapes[leaf][0] for leaf in estimator.leaves}
     if len(set(counts.values())) > 1:
         raise InputError(
             f"Every leaf must hold the same number of data sets, but they hold {counts}."
         )
     size = next(iter(counts.values()))
-    require_size("datasets", size, len(call.theta))
+    require_size("datasets", size, len(bound.theta))
     stack = (
-        call.sample.observations,
+        bound.sample.observations,
         None if statistic is None else table.numeric_leaves(estimator.leaves),
     )
     stack = stack if is_traced(stack) else jax.tree.map(np.asarray, stack)
-    shared = (call.sample._replace(observations=None), call.theta)  # type: ignore[arg-type]
+    shared = (bound.sample._replace(observations=None), bound.theta)  # type: ignore[arg-type]
     job = Job(
         model,
         _Stacked(estimator.signature),
@@ -104,7 +104,7 @@ def fit_many(
         stack,
         checked_statistic(statistic),
         options={"call": "fit_many"},
-        inputs=(stack[0], call.theta, call.sample.args),
+        inputs=(stack[0], bound.theta, bound.sample.args),
     )
     return Replications(
         **fields_of(*run(job, Settings(progress, chunk_size, checkpoint, executor)))

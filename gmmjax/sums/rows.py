@@ -12,7 +12,7 @@ from gmmjax.base.arrays import Array, array_module, filled, where
 from gmmjax.base.compilation import run_once
 from gmmjax.graphs.taint import reached
 from gmmjax.inputs.sample import Columns, Observations, Sample
-from gmmjax.moments.program import Program
+from gmmjax.moments.spec import MomentSpec
 from gmmjax.sums.reductions import total
 
 _FINEST_PADDING = 32
@@ -27,18 +27,18 @@ class Usable(NamedTuple):
     valid: Array
 
 
-def usable_rows(program: Program, sample: Sample, theta: Array) -> Usable:
+def usable_rows(spec: MomentSpec, sample: Sample, theta: Array) -> Usable:
     """For whole-sample moments, `theta` must be a point at which they are finite."""
     columns, weights, _ = sample.observations
-    present, valid = screen(sample.observations, program)
+    present, valid = screen(sample.observations, spec)
     if present is None:
-        weights = counts = filled((), 1.0, program.rows)
+        weights = counts = filled((), 1.0, spec.rows)
     else:
-        shorter = len(present) != program.rows
-        columns = _fill(columns, present, finite_too=program.per_row)
-        if not program.per_row and (columns is not sample.observations.columns or shorter):
-            untouched = _untouched(program, sample, columns, theta)
-            present = present & untouched if len(present) == program.rows else untouched
+        shorter = len(present) != spec.rows
+        columns = _fill(columns, present, finite_too=spec.per_row)
+        if not spec.per_row and (columns is not sample.observations.columns or shorter):
+            untouched = _untouched(spec, sample, columns, theta)
+            present = present & untouched if len(present) == spec.rows else untouched
             valid = valid & present.any()
         counts = present.astype(theta.dtype)
         weights = counts if weights is None else where(present, weights, 0)
@@ -56,11 +56,11 @@ def _finite_rows(column: Array) -> Array:
     return array_module(column).isfinite(column).reshape(len(column), -1).all(axis=1)
 
 
-def screen(observations: Observations, program: Program) -> tuple[Array | None, Array]:
+def screen(observations: Observations, spec: MomentSpec) -> tuple[Array | None, Array]:
     """One mask for data, weights and labels, or None if no row can be left out; and a verdict."""
     xp, (columns, weights, labels) = array_module(observations), observations
-    known = [column >= 0 if program.coded_labels else xp.isfinite(column) for column in labels]
-    if weights is None and not program.drop_missing:
+    known = [column >= 0 if spec.coded_labels else xp.isfinite(column) for column in labels]
+    if weights is None and not spec.drop_missing:
         # A sum is finite if its terms are, short of sizes that no moment could square.
         sound = xp.isfinite(sum(map(total, columns.values())))
         return None, reduce(xp.logical_and, (mask.all() for mask in known), sound)
@@ -68,7 +68,7 @@ def screen(observations: Observations, program: Program) -> tuple[Array | None, 
     complete = reduce(xp.logical_and, [*map(_finite_rows, numbers), *known])
     wanted = xp.ones_like(complete) if weights is None else weights != 0
     present = complete & wanted
-    valid = present.any() & (program.drop_missing | (complete | ~wanted).all())
+    valid = present.any() & (spec.drop_missing | (complete | ~wanted).all())
     if weights is not None:
         valid &= ~((weights < 0) & xp.isfinite(weights)).any()
     return present, xp.asarray(valid)
@@ -88,9 +88,9 @@ def _fill(columns: Columns, keep: Array, *, finite_too: bool) -> Columns:
     return {leaf: completed(column) for leaf, column in columns.items()}
 
 
-def _untouched(program: Program, sample: Sample, completed: Columns, theta: Array) -> Array:
+def _untouched(spec: MomentSpec, sample: Sample, completed: Columns, theta: Array) -> Array:
     """The rows of whole-sample moments that no missing value reaches."""
-    part = program.parts["moments"]
+    part = spec.parts["moments"]
 
     def untouched(sample: Sample, theta: Array, completed: Columns) -> Array:
         known = part.shared_inputs(sample, "moments") | part.data_inputs(completed)
@@ -102,15 +102,15 @@ def _untouched(program: Program, sample: Sample, completed: Columns, theta: Arra
         return ~jnp.hstack([piece.reshape(len(piece), -1) for piece in pieces]).any(axis=1)
 
     key = ("untouched", part.key)
-    return run_once(key, untouched, sample, theta, completed, numbers=program.numbers)
+    return run_once(key, untouched, sample, theta, completed, numbers=spec.numbers)
 
 
-def padded_rows(program: Program) -> int:
+def padded_rows(spec: MomentSpec) -> int:
     """One of four lengths in each octave, so that another sample length compiles nothing."""
-    if not program.per_row:
-        return program.rows
-    step = program.block_rows or max(1 << max(program.rows.bit_length() - 3, 0), _FINEST_PADDING)
-    return -(-program.rows // step) * step
+    if not spec.per_row:
+        return spec.rows
+    step = spec.block_rows or max(1 << max(spec.rows.bit_length() - 3, 0), _FINEST_PADDING)
+    return -(-spec.rows // step) * step
 
 
 def pad(array: Array, rows: int, *, copies: bool, axis: int = 0) -> Array:

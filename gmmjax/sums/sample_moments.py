@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.linalg import identity
 from gmmjax.inputs.sample import Draw, Sample
-from gmmjax.moments.program import Noise, Resampling, Selection
 from gmmjax.moments.replays import Replay
+from gmmjax.moments.spec import Noise, Resampling, Selection
 from gmmjax.sums.blocks import Block, in_blocks, scaled
 from gmmjax.sums.reductions import inner, is_narrow, mirrored, rows_of, symmetric_inner
 
@@ -58,7 +58,7 @@ class Dependence(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Kernel:
+class SampleMoments:
     """Contributions gᵢ(θ), their mean ḡ and its derivatives, without an n×l×k array.
 
     Methods take x, the free parameters. The others are as in `theta`.
@@ -73,13 +73,13 @@ class Kernel:
     dependence: Dependence = Dependence()  # noqa: RUF009
 
     @classmethod
-    def of_matrix(cls, rows: Array) -> "Kernel":
+    def of_matrix(cls, rows: Array) -> "SampleMoments":
         """Given (l, n) contributions."""
         size, ones = len(rows), jnp.ones(rows.shape[1])
         block = Block(rows, None, ones, ones)
         return cls(Formula(_given, size), jnp.zeros(0), (), block, ones.sum(), jnp.zeros(size))
 
-    def holding(self, rows: Array, instruments: Array | None = None) -> "Kernel":
+    def holding(self, rows: Array, instruments: Array | None = None) -> "SampleMoments":
         """Given values in place of the moments, with this sample's counts and clusters.
 
         Residuals and instruments take its sampling weights too. Other values hold them already.
@@ -111,11 +111,11 @@ class Kernel:
         grouped = products.reshape(-1, self._products, *products.shape[1:])
         return grouped[:, jnp.array(selection.places)].reshape(-1, *products.shape[1:])
 
-    def recounted(self, counts: Array) -> "Kernel":
+    def recounted(self, counts: Array) -> "SampleMoments":
         """The kernel in which row i counts counts[i] times."""
         return replace(self, block=self.block._replace(counts=counts), nobs=jnp.sum(counts))
 
-    def with_derivatives(self) -> "Kernel":
+    def with_derivatives(self) -> "SampleMoments":
         """The l·(1 + k) moments (g, ∂g/∂θ₁, ..., ∂g/∂θₖ)."""
 
         def stacked(x: Array, *rest: Tree) -> Array:

@@ -15,12 +15,12 @@ from gmmjax.graphs.graph import Graph
 from gmmjax.graphs.hoisting import Split
 from gmmjax.graphs.holding import hold
 from gmmjax.inputs.sample import Columns, Observations, Sample
-from gmmjax.moments.program import Program
 from gmmjax.moments.replays import Replay
+from gmmjax.moments.spec import MomentSpec
 from gmmjax.sums.blocks import Block
 from gmmjax.sums.reductions import total
 from gmmjax.sums.rows import Usable, cluster_codes, pad
-from gmmjax.sums.sample_moments import Dependence, Formula, Kernel, Sampling
+from gmmjax.sums.sample_moments import Dependence, Formula, SampleMoments, Sampling
 
 # A graph of more operations than this takes longer to differentiate twice than k times to run.
 _LIGHT_GRAPH = 300
@@ -78,111 +78,109 @@ class _AtTheta:
         return self._differentiable(x, theta, *shared, *features)
 
 
-def formula_of(program: Program, free: Sequence[int], differentiable: bool = True) -> Formula:
-    rows = None if program.per_row else program.rows
-    function = _AtTheta(program.key, tuple(free), program.split, rows, differentiable)
+def formula_of(spec: MomentSpec, free: Sequence[int], differentiable: bool = True) -> Formula:
+    rows = None if spec.per_row else spec.rows
+    function = _AtTheta(spec.key, tuple(free), spec.split, rows, differentiable)
     graph = function.held[0]
     return Formula(
         function,
-        size=len(program.names),
-        per_row=program.per_row,
-        affine=differentiable and is_affine(graph, program.split.theta),
+        size=len(spec.names),
+        per_row=spec.per_row,
+        affine=differentiable and is_affine(graph, spec.split.theta),
         heavy=not differentiable or has_loops(graph) or len(graph.ops) > _LIGHT_GRAPH,
-        block_rows=program.block_rows,
-        selection=program.selection,
-        sampling=_sampling(program, function.free),
+        block_rows=spec.block_rows,
+        selection=spec.selection,
+        sampling=_sampling(spec, function.free),
     )
 
 
-def _sampling(program: Program, free: tuple[int, ...]) -> Sampling | None:
-    if program.resampling is None and program.simulated_rows is None:
+def _sampling(spec: MomentSpec, free: tuple[int, ...]) -> Sampling | None:
+    if spec.resampling is None and spec.simulated_rows is None:
         return None
-    moments, unit = program.parts["moments"], program.parts.get("unit")
+    moments, unit = spec.parts["moments"], spec.parts.get("unit")
     return Sampling(
         free,
-        program.resampling,
+        spec.resampling,
         None if moments.extra is None else Replay(moments.key, "moments", moments.extra, moments),
-        program.noise,
+        spec.noise,
         None if unit is None else Replay(unit.key, "unit", unit.graph.inputs[1], unit),
-        program.simulated_rows,
+        spec.simulated_rows,
     )
 
 
-def shared_values(program: Program, sample: Sample, columns: Columns) -> tuple[Array, ...]:
+def shared_values(spec: MomentSpec, sample: Sample, columns: Columns) -> tuple[Array, ...]:
     """What the moments compute once for all rows. Only whole-sample moments read `columns` here."""
-    part = program.parts["moments"]
+    part = spec.parts["moments"]
     known = part.shared_inputs(sample, "moments")
-    return program.split.share(known if program.per_row else known | part.data_inputs(columns))
+    return spec.split.share(known if spec.per_row else known | part.data_inputs(columns))
 
 
 def rows_last(
-    program: Program, sample: Sample, shared: Sequence[Array], columns: Columns
+    spec: MomentSpec, sample: Sample, shared: Sequence[Array], columns: Columns
 ) -> tuple[list[Array], Array | None]:
     """The features that per-row moments read at each θ, and the instruments."""
-    if not program.per_row:
+    if not spec.per_row:
         return [], None
     rows = len(next(iter(columns.values())))
     by_row = partial(jax.vmap, out_axes=-1, axis_size=rows)
-    inputs = program.parts["moments"].data_inputs(columns)
-    features = by_row(partial(program.split.prepare, shared))(inputs)
-    if (z := program.parts.get("instruments")) is None:
+    inputs = spec.parts["moments"].data_inputs(columns)
+    features = by_row(partial(spec.split.prepare, shared))(inputs)
+    if (z := spec.parts.get("instruments")) is None:
         return features, None
     return features, _joined(by_row(partial(z.evaluate, sample, "instruments"))(columns), rows)
 
 
-def constants_of(program: Program, sample: Sample) -> Sample:
+def constants_of(spec: MomentSpec, sample: Sample) -> Sample:
     """The sample without what variants of a model would change, so that they share a program."""
     closed_over = {name: value for name, value in sample.closed_over.items() if name != "weight"}
     return Sample(None, sample.args, closed_over, key=sample.key, order=sample.order)  # type: ignore[arg-type]
 
 
-def dependence_of(program: Program, sample: Sample, rows: int) -> Dependence:
-    codes = cluster_codes(sample.observations.labels, program.coded_labels)
+def dependence_of(spec: MomentSpec, sample: Sample, rows: int) -> Dependence:
+    codes = cluster_codes(sample.observations.labels, spec.coded_labels)
     draw, omega = sample.draw and replace(sample.draw, counts=None, offset=None), sample.omega
-    if program.given_covariance is not None:
-        omega = sample.observations.columns[program.given_covariance]
+    if spec.given_covariance is not None:
+        omega = sample.observations.columns[spec.given_covariance]
     elif omega is not None and omega.ndim == 1:
         omega = pad(omega, rows, copies=True)
     source = None
-    if program.resampling or program.noise:
-        leaves = program.moment_leaves if program.resampling else ()
+    if spec.resampling or spec.noise:
+        leaves = spec.moment_leaves if spec.resampling else ()
         columns = {leaf: sample.observations.columns[leaf] for leaf in leaves}
-        source = constants_of(program, sample)._replace(
-            observations=Observations(columns, None, ())
-        )
+        source = constants_of(spec, sample)._replace(observations=Observations(columns, None, ()))
     return Dependence(tuple(pad(code, rows, copies=True) for code in codes), draw, omega, source)
 
 
-def offset_of(program: Program, sample: Sample) -> Array:
+def offset_of(spec: MomentSpec, sample: Sample) -> Array:
     given = sample.draw is not None and sample.draw.offset is not None
-    return sample.draw.offset if given else filled((), 0.0, len(program.names))  # type: ignore[union-attr,return-value]
+    return sample.draw.offset if given else filled((), 0.0, len(spec.names))  # type: ignore[union-attr,return-value]
 
 
 def stage(
-    program: Program, formula: Formula, sample: Sample, theta: Array, usable: Usable, rows: int
-) -> Kernel:
+    spec: MomentSpec, formula: Formula, sample: Sample, theta: Array, usable: Usable, rows: int
+) -> SampleMoments:
     """The kernel, padded to this many rows."""
 
     def hoist(constants: Sample, columns: Columns) -> Tree:
-        shared = shared_values(program, constants, columns)
-        by_row = rows_last(program, constants, shared, columns)
+        shared = shared_values(spec, constants, columns)
+        by_row = rows_last(spec, constants, shared, columns)
         return shared, *jax.tree.map(partial(pad, rows=rows, copies=True, axis=-1), by_row)
 
-    columns = {leaf: usable.columns[leaf] for leaf in program.moment_leaves}
-    if program.per_row and not is_traced(columns):
+    columns = {leaf: usable.columns[leaf] for leaf in spec.moment_leaves}
+    if spec.per_row and not is_traced(columns):
         # Padded first, samples of many lengths share this program too.
         columns = {leaf: pad(column, rows, copies=True) for leaf, column in columns.items()}
-    inputs = constants_of(program, sample), columns
+    inputs = constants_of(spec, sample), columns
     shared, features, instruments = run_once(
-        ("hoist", program.key), hoist, *inputs, numbers=program.numbers
+        ("hoist", spec.key), hoist, *inputs, numbers=spec.numbers
     )
     weights, counts = (pad(array, rows, copies=False) for array in (usable.weights, usable.counts))
-    return Kernel(
+    return SampleMoments(
         formula,
         theta,
         shared,
         Block(features, instruments, weights, counts),
         total(usable.counts),
-        offset_of(program, sample),
-        dependence_of(program, sample, rows),
+        offset_of(spec, sample),
+        dependence_of(spec, sample, rows),
     )

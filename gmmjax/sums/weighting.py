@@ -6,23 +6,23 @@ import numpy as np
 from gmmjax.base.arrays import Array, is_traced, void_unless, where, working_dtype
 from gmmjax.base.compilation import run_once
 from gmmjax.inputs.sample import Columns, Sample
-from gmmjax.moments.program import Program
+from gmmjax.moments.spec import MomentSpec
 from gmmjax.moments.tracing import Traced
 from gmmjax.sums.rows import Usable, screen
 
 
-def given_weight(program: Program, sample: Sample, usable: Usable) -> Array | None:
-    part = program.parts.get("weight")
+def given_weight(spec: MomentSpec, sample: Sample, usable: Usable) -> Array | None:
+    part = spec.parts.get("weight")
     if part is None or sample.weight is not None:
         return sample.weight
     columns = {leaf: usable.columns[leaf] for leaf in part.columns}
-    if not columns or not program.row_leaves:
+    if not columns or not spec.row_leaves:
         return _evaluate(part, sample, columns)
     given = len(next(iter(columns.values())))
-    present = screen(sample.observations, program)[0]
-    own_rows = given == program.rows
+    present = screen(sample.observations, spec)[0]
+    own_rows = given == spec.rows
     if sample.order is not None:
-        return _of_rows(program, sample, columns, sample.order)
+        return _of_rows(spec, sample, columns, sample.order)
     if part.extra is not None:
         whole = np.ones(given, working_dtype())
         mass = usable.weights * usable.counts if own_rows else whole
@@ -31,7 +31,7 @@ def given_weight(program: Program, sample: Sample, usable: Usable) -> Array | No
         )
     if own_rows and sample.draw is not None and sample.draw.order is not None:
         order = sample.draw.order
-        weight = _of_rows(program, sample, columns, order)
+        weight = _of_rows(spec, sample, columns, order)
         return weight if present is None else void_unless(jnp.asarray(present)[order].all(), weight)
     if present is None:
         return _evaluate(part, sample, columns)
@@ -39,14 +39,14 @@ def given_weight(program: Program, sample: Sample, usable: Usable) -> Array | No
         # How many rows count is a shape, which a trace cannot know.
         return void_unless(present.all(), _evaluate(part, sample, columns))
     rows = np.flatnonzero(present)
-    return _of_rows(program, sample, columns, rows if len(rows) else np.arange(given))
+    return _of_rows(spec, sample, columns, rows if len(rows) else np.arange(given))
 
 
-def _of_rows(program: Program, sample: Sample, columns: Columns, rows: Array) -> Array:
-    part, traced = program.parts["weight"], is_traced(rows)
+def _of_rows(spec: MomentSpec, sample: Sample, columns: Columns, rows: Array) -> Array:
+    part, traced = spec.parts["weight"], is_traced(rows)
     if len(rows) != len(next(iter(columns.values()))):
-        assert program.weight_for is not None
-        part = program.weight_for(len(rows))
+        assert spec.weight_for is not None
+        part = spec.weight_for(len(rows))
         sample = sample._replace(closed_over={"weight": part.constants})
     taken = {leaf: (jnp.asarray(c) if traced else c)[rows] for leaf, c in columns.items()}
     return _evaluate(part, sample, taken, np.ones(len(rows), working_dtype()))

@@ -10,7 +10,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import gmmjax as gj
-from gmmjax.calls.binding import open_call
+from gmmjax.calls.binding import bind_model
 from gmmjax.graphs.hoisting import split
 from gmmjax.passes.protocol import Inline
 from tests.common import close, compiles_nothing
@@ -50,7 +50,7 @@ values = (
 
 
 def call_for(function):
-    return open_call(gj.GMM(function), np.ones(1), np.ones(2), ())
+    return bind_model(gj.GMM(function), np.ones(1), np.ones(2), ())
 
 
 @functools.cache
@@ -62,8 +62,8 @@ def both_paths(name):
         observations = call.sample.observations._replace(columns={0: x[None]})
         sample, estimator = call.sample._replace(observations=observations), call.estimator
         mean, jacobian = Inline.of(
-            estimator.program, estimator.formula, sample, theta, 1
-        ).kernel.linearize(theta)
+            estimator.spec, estimator.formula, sample, theta, 1
+        ).moments.linearize(theta)
         return mean[0], jacobian[0]
 
     def plain(theta, x):
@@ -115,7 +115,7 @@ def test_joined_powers_have_second_derivatives_in_theta_and_data(name):
 
 
 def in_the_loop(function):
-    part = call_for(function).estimator.program.parts["moments"]
+    part = call_for(function).estimator.spec.parts["moments"]
     stages = split(part.graph, part.theta, list(part.columns.values()), row_budget=20)
     return [op.name for op in stages.for_theta]
 

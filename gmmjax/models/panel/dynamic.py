@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from gmmjax import Fit, InputError, Robust, Test, c_test
-from gmmjax.base.ambient import full_precision
 from gmmjax.base.arrays import Tree, is_traced
 from gmmjax.base.errors import listing, require_choice, require_count, require_flag, warn
+from gmmjax.base.jax_settings import full_precision
 from gmmjax.inputs.frames import is_pandas
 from gmmjax.inputs.panels import wide
 from gmmjax.inputs.parameters import flat

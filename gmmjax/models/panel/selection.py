@@ -105,8 +105,8 @@ def select(spec: Specification, grids: Grids, *, time_effects: bool, inverts_s: 
 def _dependent(found: Selection) -> np.ndarray:
     """The instruments that make S singular after the first step."""
     zy, zx, *_ = found.products
-    white = whiten(found.products.gram)[0]
-    theta = np.linalg.lstsq(white @ zx.sum(axis=0), white @ zy.sum(axis=0))[0]
+    whitener = whiten(found.products.gram)[0]
+    theta = np.linalg.lstsq(whitener @ zx.sum(axis=0), whitener @ zy.sum(axis=0))[0]
     cov = gram(zy - zx @ theta)
     return np.zeros(len(cov), bool) if whiten(cov)[1] else dependent_columns(correlations(cov))[0]
 

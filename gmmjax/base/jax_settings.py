@@ -26,13 +26,13 @@ def full_precision() -> Iterator[None]:
         yield
 
 
-class Ambient(NamedTuple):
+class JaxSettings(NamedTuple):
     double: bool
     partitionable: bool  # it changes the bits that a key gives
     generator: str
 
     @classmethod
-    def current(cls) -> "Ambient":
+    def current(cls) -> "JaxSettings":
         names = ("jax_enable_x64", "jax_threefry_partitionable", "jax_default_prng_impl")
         return cls(*(getattr(jax.config, name) for name in names))
 

@@ -56,7 +56,7 @@ class Covariates(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Program:
+class MomentSpec:
     """The traced functions of a model. "moments" gives the residuals if there are "instruments"."""
 
     parts: dict[str, Traced]
