@@ -25,6 +25,8 @@ lint: .venv/test .venv/lint
 	$(BIN)/lint-imports --no-logo
 
 bench: .venv/test
+	$(BIN)/python -m benchmarks.papers
+	$(BIN)/python -m benchmarks.sizes
 	$(BIN)/python -m benchmarks.speed
 
 bench-long: .venv/test

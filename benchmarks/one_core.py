@@ -1,13 +1,10 @@
 """gmmjax and its peers on the same single core."""
 
-import os
-import sys
-from functools import partial
+from benchmarks.pinning import pin_to_one_core
 
-if not hasattr(os, "sched_setaffinity"):
-    sys.exit(print("\nThis system cannot pin a process to one core."))
-# Before any library counts the cores.
-os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+pin_to_one_core()
+
+from functools import partial
 
 import gmmjax as gj
 from benchmarks import peers, speed, workloads

@@ -1,9 +1,12 @@
 """Time contenders in turns, and print medians, ratios, cores and peak memory."""
 
+import compileall
+import os
 import resource
+import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -95,13 +98,41 @@ def target(what: str, value: float, least: float = -np.inf, most: float = np.inf
     print(f"  {what}: {value:.3g} ({asked}: {'met' if met else 'MISSED'})", flush=True)
 
 
+def report_missed() -> None:
+    print(f"\nMissed: {'; '.join(MISSED)}" if MISSED else "\nEvery target was met.")
+
+
+def compile_bytecode() -> None:
+    """Give gmmjax the bytecode that an installed package has, as its peers do."""
+    compileall.compile_dir(Path(__file__).parents[1] / "gmmjax", quiet=1)
+
+
+def last_line(script: str, *arguments: str, **variables: str) -> str:
+    """The last line that a script prints in a new process.
+
+    As in a user's shell, there is no cache of compiled code and no limit on threads.
+    """
+    settings = ("CACHE", "_NUM_THREADS")
+    shell = {k: v for k, v in os.environ.items() if not any(word in k for word in settings)}
+    command = [sys.executable, "-m", f"benchmarks.{script}", *arguments]
+    done = subprocess.run(command, capture_output=True, text=True, env=shell | variables)
+    if done.returncode:
+        sys.exit(f"{' '.join(command[1:])} failed:\n{done.stderr}")
+    return done.stdout.splitlines()[-1]
+
+
+def chosen(names: Collection[str]) -> list[str]:
+    """The names given on the command line, or all of them."""
+    if unknown := set(sys.argv[1:]).difference(names):
+        sys.exit(f"There is no section {unknown.pop()}. Choose from {', '.join(names)}.")
+    return sys.argv[1:] or list(names)
+
+
 def main(*sections: Callable[[], None]) -> None:
     """Run the sections named on the command line, or all of them."""
     by_name = {section.__name__: section for section in sections}
-    if unknown := set(sys.argv[1:]) - by_name.keys():
-        sys.exit(f"There is no section {unknown.pop()}. Choose from {', '.join(by_name)}.")
-    devices = jax.local_devices()
+    names, devices = chosen(by_name), jax.local_devices()
     print(f"jax {jax.__version__} on {len(devices)} × {devices[0].device_kind}")
-    for name in sys.argv[1:] or by_name:
+    for name in names:
         by_name[name]()
-    print(f"\nMissed: {'; '.join(MISSED)}" if MISSED else "\nEvery target was met.")
+    report_missed()

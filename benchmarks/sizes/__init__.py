@@ -1,0 +1,1 @@
+"""Many fits at the sizes that papers have, each beside a plain NumPy and SciPy loop."""
