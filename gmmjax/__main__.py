@@ -32,7 +32,7 @@ def main() -> None:
     began = show("1. The consumption Euler equation on US data, 1959 to 2009", fit.summary(), began)
     draws = gj.bootstrap(model, data, fit, draws=9999, seed=0)
     began = show("2. Its block bootstrap", draws.summary(), began)
-    study = gj.monte_carlo(model, simulate, TRUTH, reps=20_000, seed=0)
+    study = gj.monte_carlo(model, simulate, TRUTH, reps=100_000, seed=0)
     show(
         "3. The same estimator in economies where the model is true",
         study.summary(truth=TRUTH),
