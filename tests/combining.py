@@ -1,4 +1,4 @@
-"""A combination of options is right, or it is refused by name.
+"""A combination of options is refused by name if `tests.refusals` says so, and else it is right.
 
 Right means that it agrees with formulas by hand, and with a twin in which every option that should
 change nothing is changed: the form, the solver, the container, dropped for deleted rows, the scale
@@ -10,16 +10,17 @@ import itertools
 import jax
 import numpy as np
 import pandas as pd
+import pytest
 
 import gmmjax as gj
 from gmmjax.resampling.samplers import ClusterSampler
 from gmmjax.runner.job import key_of, seed_key
 from tests import options
 from tests.common import close, take
-from tests.options import AXES, CALLS, COVARIANCES, DATA, DEFAULTS, LOST, ROWS, SCHEMES, Z
+from tests.options import AXES, CALLS, COVARIANCES, DATA, DEFAULTS, LOST, ROWS, SCHEMES, Z, name_of
+from tests.refusals import AGGREGATES, DROP, is_refused
 
-DROP, DISTANCE = 'missing="drop"', "gj.MinimumDistance"
-AGGREGATES = ("gj.Aggregate", "gj.Simulated(aggregate=True)")
+DISTANCE = "gj.MinimumDistance"
 CHOICES = [(axis, value) for axis, values in AXES.items() for value in values[1:]]
 
 
@@ -34,19 +35,18 @@ def label(choice):
 
 def check(choice):
     case = DEFAULTS | choice
-    try:
-        model, fit, found = _outcome(case, _data(case))
-    except gj.InputError as error:
-        names = str(error).partition(":")[0]
-        assert "cannot be combined with" in names
-        assert sum(name.strip() in str(error) for name in case.values() if name) >= 2
-        assert any(name.strip() in names for name in choice.values())
-        return "refused"
+    if is_refused(choice):
+        with pytest.raises(gj.InputError, match=r"^[^:]* cannot be combined with") as caught:
+            _outcome(case, _data(case))
+        message = str(caught.value)
+        assert sum(name_of(option) in message for option in case.values() if option) >= 2
+        assert any(name_of(option) in message.partition(":")[0] for option in choice.values())
+        return
+    model, fit, found = _outcome(case, _data(case))
     _check_formulas(case, fit)
     _check_twin(case, found)
     if case["call"] in SCHEMES:
         _check_a_draw(case, model, fit)
-    return "right"
 
 
 def _data(case):
@@ -88,7 +88,9 @@ def _outcome(case, data, container=dict):
     given = _given(case, data, container)
     fit = model.fit(given, options.start_of(case))
     if case["call"] in SCHEMES:
-        extra = _estimates(_draws(case, model, data, given, fit)).ravel()
+        draws = _draws(case, model, data, given, fit)
+        assert draws.converged.any()
+        extra = _estimates(draws).ravel()
     elif isinstance(found := CALLS[case["call"]](model, given, fit), gj.Test):
         extra = [found.statistic, found.pvalue]
     else:
@@ -109,9 +111,9 @@ def _check_formulas(case, fit):
     by_hand = (
         z.T @ z / n if case["form"] == DISTANCE else COVARIANCES[case["cov"]][1](g, data, u, z, w)
     )
-    if case["cov"] == "gj.HAC " and case["method"] == 'method="cue"':
+    if case["cov"] == "gj.HAC (prewhitened)" and case["method"] == 'method="cue"':
         # CUE holds the bandwidth of its first step.
-        by_hand = gj.HAC(kernel="parzen", prewhite=True, bandwidth=float(fit.bandwidth)).estimate(g)
+        by_hand = options.prewhitened_parzen(g, float(fit.bandwidth))
     scale = np.sqrt(np.outer(np.diag(cov), np.diag(cov)))
     # 500 resamples give a variance to about 6%.
     assert np.abs((cov - by_hand) / scale).max() < (0.25 if case["form"] in AGGREGATES else 1e-6)
@@ -130,7 +132,7 @@ def _twin_form(case):
     if case["form"] != DEFAULTS["form"]:
         return DISTANCE if case["form"] == DISTANCE else DEFAULTS["form"]
     structured = case["weight"] == 'weight="2sls"' or case["cov"].startswith(("gj.Hom", "gj.Known"))
-    return "gj.Instrumented " if structured else "a plain moment function"
+    return "gj.Instrumented (by equation)" if structured else "a plain moment function"
 
 
 def _check_twin(case, found):
@@ -142,7 +144,7 @@ def _check_twin(case, found):
     if len(data["y"]) < ROWS and case["call"] in ("gj.Blocks", "gj.Multiplier"):
         found, expected = found[:5], expected[:5]
     # A draw may fail, as under an indefinite two-way S, but then it fails in both.
-    assert np.isfinite(found[:5]).all()
+    assert np.isfinite(found[: 5 if case["call"] in SCHEMES else None]).all()
     np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-5)
 
 
@@ -153,27 +155,29 @@ def _check_a_draw(case, model, fit):
         return
     if call == "gj.Parametric":
         draws = _draws(case, model, data, _given(case, data), fit)
-        drawn = _new_data(case, data, jax.random.fold_in(jax.random.key(0), 0))
+        index = np.flatnonzero(draws.converged)[0]
+        drawn = _new_data(case, data, jax.random.fold_in(jax.random.key(0), index))
     else:
         numbered = {"recenter": False, "statistic": lambda _, data: data["row"]}
         draws = _draws(case, model, data, data, fit, **numbered)
         if any("first weight was computed once" in note for note in draws.notes):
             return
+        index = np.flatnonzero(draws.converged)[0]
         if case["form"] in AGGREGATES:
-            drawn = take(data, draws.statistics[0]) | {"group": _kept(case)["group"]}
+            drawn = take(data, draws.statistics[index]) | {"group": _kept(case)["group"]}
+        elif call == "gj.Clusters":
+            drawn = _clusters(case, data, index)
         else:
-            drawn = (
-                _clusters(case, data) if call == "gj.Clusters" else take(data, draws.statistics[0])
-            )
+            drawn = take(data, draws.statistics[index])
         model = options.model_of(case, drawn)
-    refit = model.fit(drawn, fit.params, throw=False)
-    np.testing.assert_allclose(_estimates(draws)[0], _estimates(refit), rtol=1e-3)
+    refit = _estimates(model.fit(drawn, fit.params))
+    np.testing.assert_allclose(_estimates(draws)[index], refit, rtol=1e-3, equal_nan=False)
 
 
-def _clusters(case, data):
+def _clusters(case, data, index):
     """Each copy of a cluster gets its own label."""
     labels = np.unique(_kept(case)["group"])
     sampler = ClusterSampler(ROWS, len(labels), (), False)
-    counts = np.asarray(sampler.draw(key_of(seed_key(0), 0), None).counts, int)
+    counts = np.asarray(sampler.draw(key_of(seed_key(0), index), None).counts, int)
     rows = (4 * np.repeat(labels, counts)[:, None] + np.arange(4)).ravel()
     return take(data, rows) | {"group": np.arange(len(rows)) // 4}

@@ -84,6 +84,21 @@ def _cosine(g, *_):
     return 2 * sums.T @ sums / (12 * n)
 
 
+def prewhitened_parzen(g, bandwidth=None):
+    """Andrews and Monahan's S. The default bandwidth is Andrews', from each moment's AR(1)."""
+    g = g - g.mean(axis=0)
+    slopes = np.linalg.lstsq(g[:-1], g[1:])[0]
+    e, recolour = g[1:] - g[:-1] @ slopes, np.linalg.inv(np.eye(len(slopes)) - slopes.T)
+    if bandwidth is None:
+        lines = [np.polyfit(column[:-1], column[1:], 1, full=True) for column in e.T]
+        rho, squares = np.array([(line[0][0], line[1][0]) for line in lines]).T
+        alpha = np.average((2 * rho / (1 - rho) ** 2) ** 2, weights=squares**2 / (1 - rho) ** 4)
+        bandwidth = 2.6614 * (alpha * len(e)) ** 0.2
+    x = np.minimum(toeplitz(np.arange(len(e))) / bandwidth, 1)
+    window = np.where(x <= 0.5, 1 - 6 * x**2 + 6 * x**3, 2 * (1 - x) ** 3)
+    return recolour @ e.T @ window @ e @ recolour.T / len(g)
+
+
 def _two_way(g, data, *_):
     return sum(s * clustered(data[k])(g) for s, k in ((1, "group"), (1, "year"), (-1, "row")))
 
@@ -92,10 +107,17 @@ def _known(omega, u, z, w):
     return u @ np.linalg.solve(omega, u) * (z.T * w) @ omega @ (z.T * w).T / len(u) ** 2
 
 
-# Each option goes by the name that a refusal must use. The first of each axis is its default.
+def name_of(option):
+    """The name that a refusal must use: a key, less the "(variant)" that tells two keys apart."""
+    return option and option.partition(" (")[0]
+
+
+# The first option of each axis is its default. `tests.refusals` says which may not be combined.
 FORMS = {
     "gj.Instrumented": lambda data: gj.Instrumented(error, Z),
-    "gj.Instrumented ": lambda data: gj.Instrumented(lambda *a: {"y": error(*a)}, {"y": Z}),
+    "gj.Instrumented (by equation)": lambda data: gj.Instrumented(
+        lambda *a: {"y": error(*a)}, {"y": Z}
+    ),
     "a plain moment function": lambda data: plain,
     "gj.Vectorized": lambda data: gj.Vectorized(plain),
     "gj.Aggregate": lambda data: gj.Aggregate(lambda *a: plain(*a).mean(axis=0)),
@@ -111,9 +133,9 @@ COVARIANCES = {
         lambda g, *_: g.T @ g / len(g),
     ),
     "gj.HAC": (lambda data: gj.HAC(lags=2), lambda g, *_: bartlett(3)(g)),
-    "gj.HAC ": (
+    "gj.HAC (prewhitened)": (
         lambda data: gj.HAC(kernel="parzen", prewhite=True),
-        lambda g, *_: gj.HAC(kernel="parzen", prewhite=True).estimate(g),
+        lambda g, *_: prewhitened_parzen(g),
     ),
     "gj.EWC": (lambda data: gj.EWC(terms=12), _cosine),
     "gj.Cluster": (lambda data: gj.Cluster("group"), lambda g, d, *_: clustered(d["group"])(g)),
@@ -142,7 +164,7 @@ def _inverse_squares(data):
 
 WEIGHTS = {
     "a fixed weight": "identity",
-    "a fixed weight ": np.diag([1.0, 2, 3, 4]),
+    "a fixed weight (matrix)": np.diag([1.0, 2, 3, 4]),
     'weight="2sls"': "2sls",
     "a weight function": _inverse_squares,
 }

@@ -8,7 +8,7 @@ from tests import combining, options
 
 @pytest.mark.slow
 @pytest.mark.parametrize("choice", combining.on_distinct_axes(2), ids=combining.label)
-def test_a_pair_is_right_or_refused(choice):
+def test_a_pair_is_right_unless_it_is_listed_as_refused(choice):
     combining.check(choice)
 
 

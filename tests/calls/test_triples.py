@@ -6,16 +6,18 @@ import pytest
 
 from tests import combining
 from tests.common import slow
+from tests.refusals import is_refused
 
 TRIPLES = random.Random(0).sample(combining.on_distinct_axes(3), 150)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("choice", combining.on_distinct_axes(1), ids=combining.label)
-def test_no_option_is_refused_by_itself(choice):
-    assert combining.check(choice) == "right"
+def test_each_option_is_right_by_itself(choice):
+    assert not is_refused(choice)
+    combining.check(choice)
 
 
 @pytest.mark.parametrize("choice", [*TRIPLES[:6], *slow(*TRIPLES[6:])], ids=combining.label)
-def test_a_triple_is_right_or_refused(choice):
+def test_a_triple_is_right_unless_it_is_listed_as_refused(choice):
     combining.check(choice)
