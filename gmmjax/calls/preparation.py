@@ -15,6 +15,7 @@ from gmmjax.calls.options import Model, checked_solver, covariance_of
 from gmmjax.covariance.cosine import EWC
 from gmmjax.covariance.hac import HAC
 from gmmjax.covariance.independent import Cluster
+from gmmjax.covariance.keys import key_of
 from gmmjax.covariance.protocol import Covariance, Custom
 from gmmjax.covariance.structured import Given, KnownOmega
 from gmmjax.estimators.conventions import Conventions
@@ -145,6 +146,10 @@ def _prepare(model: Model, signature: Signature, spec: MomentSpec, cov: Covarian
         cosine=isinstance(cov, EWC),
         sample=model._annotations().facts,
         notes=(*spec.cautions, *model._annotations().notes),
+        cov_key=key_of(cov),
+        solver_key=type(solver).__name__,
+        resamples=None if spec.resampling is None else spec.resampling.draws,
+        chosen_bandwidth=isinstance(cov, HAC) and cov._fixed_bandwidth is None,
     )
     seed = model.moments.seed if isinstance(model.moments, Simulated) else 0
     constants = Sample(

@@ -1,6 +1,8 @@
-"""What was estimated and how, in the words that summaries use."""
+"""What was estimated and how: keys for the code, and the words that summaries use for them."""
 
 from dataclasses import dataclass, field, replace
+
+from gmmjax.base.released import keys_from_wording
 
 _METHODS = {
     "one-step": "One-step GMM",
@@ -41,13 +43,18 @@ _NOISE = {
 
 @dataclass(frozen=True)
 class Conventions:
+    """The options behind a result, which it carries as static data and is saved with.
+
+    `cov`, `solver`, `sample` and `notes` are sentences, which may be reworded. Code reads the keys.
+    """
+
     names: tuple[str, ...]
     moment_names: tuple[str, ...]
     method: str
     weight: str
-    cov: str
+    cov: str = field(compare=False)
     vcov: str
-    solver: str
+    solver: str = field(compare=False)
     tol: float
     precision: str
     fixed: tuple[str, ...]
@@ -60,6 +67,23 @@ class Conventions:
     # These may follow from the data, so they do not tell one model's fits from another's.
     sample: tuple[tuple[str, str], ...] = field(default=(), compare=False)  # facts, by label
     notes: tuple[str, ...] = field(default=(), compare=False)
+    cov_key: str = ""  # such as "HAC(lags=4)"
+    solver_key: str = ""  # the name of its class
+    resamples: int | None = None  # behind the S of aggregate moments
+    chosen_bandwidth: bool = False  # whether a rule chose it from the data
+
+    def __post_init__(self) -> None:
+        if not self.cov_key:
+            vars(self).update(keys_from_wording(vars(self)))
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
+    @property
+    def by_values(self) -> bool:
+        """Whether the solver used no derivatives."""
+        return self.solver_key == "DerivativeFree"
 
     @property
     def title(self) -> str:
@@ -72,10 +96,10 @@ class Conventions:
         return len(self.moment_names) - len(self.names) + len(self.fixed)
 
     def noting(self, *notes: str) -> "Conventions":
-        return replace(self, notes=(*self.notes, *notes))
+        return replace(self, notes=tuple(dict.fromkeys((*self.notes, *notes))))
 
     def facts(self) -> list[tuple[str, str]]:
-        known = dict(self.sample)
+        known = dict(self.sample)  # a model's own account of W or S replaces ours
         weight = known.get("Weight W", _WEIGHTS[self.weight])
         if self.method != "one-step":
             weight = f"{_FINAL_WEIGHTS[self.method]}; first step: {weight}"

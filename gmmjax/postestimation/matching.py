@@ -20,7 +20,15 @@ from gmmjax.passes.common import linearize, long_run_at
 from gmmjax.passes.protocol import Backend
 from gmmjax.results.fit import LIKE_PARAMETERS, Fit, require_converged
 
-_ESTIMATE_DEPENDS_ON = ("names", "moment_names", "method", "cov", "fixed", "obs_weights")
+_ESTIMATE_DEPENDS_ON = (
+    "names",
+    "moment_names",
+    "method",
+    "cov_key",
+    "resamples",
+    "fixed",
+    "obs_weights",
+)
 _CAUSES = (
     "other data or another model: at its estimate, these data do not give its moments and their "
     "covariance",
@@ -41,13 +49,13 @@ def open_fit(
     bound = bind_model(model, data, fit.params, args)
     ours = bound.estimator.conventions
     remedy = "Pass the model, data and args that gave the fit."
-    by_values = "derivative-free" in (ours.solver, fit.conventions.solver)
-    for option in (*_ESTIMATE_DEPENDS_ON, *also, *["solver"] * by_values):
+    by_values = ours.by_values or fit.conventions.by_values
+    for option in (*_ESTIMATE_DEPENDS_ON, *also, *["solver_key"] * by_values):
         theirs = getattr(fit.conventions, option)
         if theirs != getattr(ours, option):
             raise InputError(
-                f"{what} was given a fit from another model: its {option} is {theirs!r}, and this "
-                f"model's is {getattr(ours, option)!r}. {remedy}"
+                f"{what} was given a fit from another model: its {option.removesuffix('_key')} is "
+                f"{theirs!r}, and this model's is {getattr(ours, option)!r}. {remedy}"
             )
     verdicts = bound.drive("matches", partial(_verdicts, bound.estimator), flattened(fit))
     if is_traced(verdicts):
@@ -83,7 +91,7 @@ def _same_bounds(estimator: Estimator, backend: Backend, fit: Fit) -> Mask:
 
 def _same_weight(estimator: Estimator, backend: Backend, fit: Fit) -> Mask:
     """Whether the fit's first step is this model's, where that shapes the estimate."""
-    # The S of a distance is given, so its second step forgets the first.
+    # A minimum-distance problem has a given S, so its second step does not depend on the first.
     remembered = estimator.method == "one-step" or (
         estimator.method == "two-step" and estimator.spec.row_leaves
     )

@@ -20,10 +20,11 @@ import numpy as np
 from gmmjax.base.arrays import Tree, is_traced
 from gmmjax.base.errors import GMMError, InputError
 from gmmjax.base.memory import require_memory
+from gmmjax.base.released import keys_from_wording
 from gmmjax.inputs.modules import estimated_part
 from gmmjax.inputs.parameters import path_name
 
-FORMAT, VERSION = "gmmjax", 2
+FORMAT, VERSION = "gmmjax", 3
 _WAITS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)  # seconds
 PathLike = str | os.PathLike[str]
 _Class = TypeVar("_Class", bound=type)
@@ -168,7 +169,10 @@ def read(path: PathLike) -> tuple[Tree, dict[str, object] | None]:
                     f"{path} has format version {header['version']}, newer than the version "
                     f"{VERSION} that this gmmjax reads. Upgrade gmmjax."
                 )
-            return _decode(header["content"], archive), header["run"]
+            run = header["run"]
+            if run is not None and header["version"] < 3:
+                run |= keys_from_wording(run)
+            return _decode(header["content"], archive), run
     except InputError:
         raise
     except _DAMAGE as error:

@@ -156,7 +156,7 @@ class Fit(Estimates):
         rest = residual_of(times(whitener, xp.asarray(self.moments)), basis)
         # Among jumps ḡ at one point is a little above its minimum.
         smoothed = xp.asarray(self.nobs) * (rest**2).sum() + 0 * xp.asarray(self.criterion)
-        statistic = smoothed if about.solver == "derivative-free" else self.criterion
+        statistic = smoothed if about.by_values else self.criterion
         return as_jax(Test(statistic, excess, "Criterion", weights=weights[-excess:]))
 
     def delta(self, function: Callable[[Tree], Tree]) -> Delta:
@@ -213,9 +213,11 @@ class Fit(Estimates):
         for row in rows:
             row[2:] = ["fixed", "", "", "", ""] if row[0] in about.fixed else row[2:]
         ending = f"{'converged' if self.converged else 'failed'} after {int(self.steps)} steps"
-        j_label = "Hansen J test" if "Instruments" in dict(about.sample) else "J test"
-        facts = [*self._sample_facts(), (j_label, self._j_fact()), *about.facts()]
-        if self.bandwidth is not None and about.cov.count("bandwidth,"):
+        # A panel describes its own sample, and its literature names J after Hansen.
+        own = [fact for fact in about.sample if fact[0] not in dict(about.facts())]
+        j_fact = ("Hansen J test" if own else "J test", self._j_fact())
+        facts = [*(own or self._sample_facts()), j_fact, *about.facts()]
+        if self.bandwidth is not None and about.chosen_bandwidth:
             facts.append(("Bandwidth", f"{number(self.bandwidth)} for S at the estimate"))
         if about.cosine and self.df is not None:
             terms = int(self.df) + (0 if about.method == "one-step" else self.j_test.df)
@@ -236,8 +238,6 @@ class Fit(Estimates):
 
     def _sample_facts(self) -> list[tuple[str, str]]:
         about = self.conventions
-        if "Observations" in dict(about.sample):
-            return [fact for fact in about.sample if fact[0] not in dict(about.facts())]
         free = len(about.names) - len(about.fixed)
         counts = f"{len(about.moment_names)}, for {free} parameter{'s' * (free > 1)}"
         if about.rows is None:
@@ -266,7 +266,7 @@ class Fit(Estimates):
                 f"There is no estimate: {MEANING[status]}. Fit with throw=True for the details."
             ]
         notes = list(self.conventions.notes)
-        if self.conventions.solver == "derivative-free":
+        if self.conventions.by_values:
             notes.append(
                 "Converged means that a linear model of the moments, fitted within a standard "
                 f"error of the estimate, has its minimum within {self.conventions.tol:g} standard "

@@ -17,6 +17,7 @@ from tests.common import ROOT, close, numbers, python, refused, us_fit
 SAVED = ROOT / "tests" / "saved"
 NAMES = [f"v1-{kind}" for kind in ("fit", "study", "bootstrap", "multistart", "confidence-set")]
 NAMES += [f"v2-{kind}" for kind in ("fit", "panel", "nested", "criterion", "stability", "signed")]
+NAMES += ["v3-fit", "v3-bootstrap"]
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -34,7 +35,7 @@ def test_files_of_every_version_open_whole_and_save_again(name, tmp_path):
 def test_numpy_alone_reads_a_fit(tmp_path):
     us_fit().save(tmp_path / "fit.npz")
     with np.load(tmp_path / "fit.npz", allow_pickle=False) as arrays:
-        assert json.loads(str(arrays["header"]))["version"] == 2
+        assert json.loads(str(arrays["header"]))["version"] == 3
         assert arrays["params.gamma"] == us_fit().params["gamma"]
     close(numbers(gj.load(tmp_path / "fit.npz")), numbers(gj.load(SAVED / "v1-fit.npz")), 1e-7)
 
@@ -61,8 +62,8 @@ def altered(folder, header=lambda text: text, **arrays):
 
 
 def test_a_newer_or_damaged_file(tmp_path):
-    with refused("version 3", "Upgrade"):
-        gj.load(altered(tmp_path, lambda text: text.replace('"version": 1', '"version": 3')))
+    with refused("version 4", "Upgrade"):
+        gj.load(altered(tmp_path, lambda text: text.replace('"version": 1', '"version": 4')))
     with refused("damaged"):
         gj.load(altered(tmp_path, lambda text: text.replace('"Fit"', '"Unknown"')))
     whole = (SAVED / "v1-fit.npz").read_bytes()
