@@ -43,6 +43,8 @@ UNOPTIMISED = ONE_CORE | {
     "xla_llvm_disable_expensive_passes": True,
 }
 _SMALL = 1 << 17
+# One core fits samples of this many numbers in all in about the time that a GPU takes to compile.
+_REPAYS_ACCELERATOR = 1 << 31
 
 # Keys describe traced graphs, never a function's identity, so any model may use any entry.
 _EXECUTABLES = Cache(capacity=256)
@@ -133,6 +135,33 @@ def local_devices() -> list[jax.Device]:
     return [chosen]
 
 
+def on_accelerator(tree: Tree) -> bool:
+    """Whether any of these arrays is on a device other than the CPU."""
+    arrays = (a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array) and not is_traced(a))
+    return any(device.platform != "cpu" for array in arrays for device in array.devices())
+
+
+def host_beside(device: jax.Device) -> jax.Device:
+    """The CPU, unless JAX_PLATFORMS has ruled it out."""
+    if device.platform != "cpu":
+        with contextlib.suppress(RuntimeError):
+            return jax.local_devices(backend="cpu")[0]
+    return device
+
+
+def devices_for(numbers: float, data: Tree = None) -> list[jax.Device]:
+    """The devices for a job in which one pass over every sample touches this many numbers.
+
+    What the CPU would finish before an accelerator has compiled stays on the CPU, unless the user
+    has named a device or put the data on one.
+    """
+    devices = local_devices()
+    named = jax.config.jax_default_device is not None  # type: ignore[attr-defined]
+    if named or devices[0].platform == "cpu" or on_accelerator(data):
+        return devices
+    return devices if numbers >= _REPAYS_ACCELERATOR * core_count() else [host_beside(devices[0])]
+
+
 def is_small(numbers: float) -> bool:
     """Whether a pass over this many numbers takes too little time to share out or optimise."""
     return numbers <= _SMALL
@@ -143,7 +172,9 @@ def run_once(key: Hashable, function: Callable[..., T], *inputs: Tree, numbers: 
     if under_transformation(inputs):
         return function(*inputs)
     options = UNOPTIMISED if is_small(numbers) else ALL_CORES
-    return on_host(executable(key, function, inputs, options, local_devices()[0])(*inputs))
+    return on_host(
+        executable(key, function, inputs, options, devices_for(numbers, inputs)[0])(*inputs)
+    )
 
 
 def as_jax(tree: T) -> T:
