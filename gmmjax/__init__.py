@@ -14,7 +14,11 @@ with without_collection():
     from gmmjax.covariance.structured import Homoskedastic, KnownOmega
     from gmmjax.inputs.lags import add_lags
     from gmmjax.model.gmm import GMM
-    from gmmjax.moments.forms import Aggregate, Instrumented, MinimumDistance, Simulated, Vectorized
+    from gmmjax.moments.aggregate import Aggregate
+    from gmmjax.moments.distance import MinimumDistance
+    from gmmjax.moments.instrumented import Instrumented
+    from gmmjax.moments.simulated import Simulated
+    from gmmjax.moments.vectorized import Vectorized
     from gmmjax.postestimation.identification import identification
     from gmmjax.postestimation.influence import influence
     from gmmjax.postestimation.restriction_tests import c_test, distance_test, lm_test

@@ -13,6 +13,7 @@ _MOVED = {
     "model.identification": "postestimation.identification",
     "model.influence": "postestimation.influence",
     "model.tilting": "postestimation.tilting",
+    "moments.forms": "",  # the package itself exports them all
     "results.conventions": "estimators.conventions",
     "replication.bootstrap": "resampling.bootstrap",
     "replication.bootstrap_result": "resampling.bootstrap_result",
@@ -31,7 +32,7 @@ _MOVED = {
 
 def keep_old_paths() -> None:
     for old, new in _MOVED.items():
-        sys.modules[f"gmmjax.{old}"] = importlib.import_module(f"gmmjax.{new}")
+        sys.modules[f"gmmjax.{old}"] = importlib.import_module(f".{new}", "gmmjax")
 
 
 # Formats 1 and 2 named the covariance and the solver in these words only. They are frozen: they

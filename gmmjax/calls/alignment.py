@@ -8,7 +8,6 @@ from gmmjax.base.errors import InputError
 from gmmjax.calls.options import Model
 from gmmjax.calls.preparation import estimator_for, label_keys
 from gmmjax.inputs.columns import to_codes
-from gmmjax.inputs.matrices import checked_symmetric, labels_of, order_by_name, squared_up
 from gmmjax.inputs.sample import Sample
 from gmmjax.inputs.table import Table
 from gmmjax.moments.spec import MomentSpec
@@ -58,30 +57,6 @@ def without_missing(model: Model, table: Table, signature: Signature) -> tuple[T
     table.require_aligned([*read, *labels])
     long = [i for i, shape in enumerate(schema.shapes) if shape[:1] == complete.shape]
     return Table(table.of_rows(np.flatnonzero(complete), long)), int(np.sum(~complete))
-
-
-def has_named_targets(table: Table) -> bool:
-    """If so, they and their covariance may come in different orders."""
-    return all(labels_of(table.leaf(table.schema.index(n))) for n in ("targets", "covariance"))
-
-
-def with_targets_by_name(sample: Sample, table: Table, spec: MomentSpec) -> Sample:
-    """Labelled targets and their covariance, in the order of the predictions."""
-    columns = dict(sample.observations.columns)
-    targets, covariance = map(table.schema.index, ("targets", "covariance"))
-    matrix = squared_up(table.leaf(covariance))
-    values = checked_symmetric(matrix, "The covariance of the targets", definite=True)
-    own, theirs = labels_of(table.leaf(targets)), labels_of(matrix)
-    if own and theirs:
-        order = order_by_name(theirs, own, "The rows of the covariance")
-        values = values[np.ix_(order, order)]
-    if labels := own or theirs:
-        order = order_by_name(labels, spec.names, "The targets")
-        columns |= {
-            targets: columns[targets][np.array(order)],
-            covariance: values[np.ix_(order, order)],
-        }
-    return sample._replace(observations=sample.observations._replace(columns=columns))
 
 
 def has_the_datas_covariates(spec: MomentSpec, sample: Sample, table: Table) -> bool:

@@ -11,9 +11,7 @@ from gmmjax.base.errors import InputError, listing
 from gmmjax.base.jax_settings import full_precision
 from gmmjax.calls.alignment import (
     equal_clusters,
-    has_named_targets,
     has_the_datas_covariates,
-    with_targets_by_name,
     without_missing,
 )
 from gmmjax.calls.options import Model, require_model
@@ -25,7 +23,6 @@ from gmmjax.inputs.misread import naming_misread_files
 from gmmjax.inputs.parameters import flatten_start, require_unambiguous
 from gmmjax.inputs.sample import Observations, Sample
 from gmmjax.inputs.table import Table
-from gmmjax.moments.forms import MinimumDistance, is_aggregate
 from gmmjax.moments.tracing import Signature
 from gmmjax.passes.protocol import Inline
 from gmmjax.passes.single import Observer, OneSample
@@ -85,6 +82,7 @@ def bind_model(
     many_starts: bool = False,
 ) -> BoundModel:
     require_model(model)
+    form = model._form
     for side, limit in zip(("lower", "upper"), model.bounds or (), strict=False):
         require_unambiguous(limit, start, f"The {side} bound")
     layout, theta = flatten_start(start, stacked=many_starts)
@@ -93,7 +91,7 @@ def bind_model(
 
     def opened(table: Table, deleted: int = 0, paired: bool = True) -> BoundModel:
         labels, coded = _labels(table, [table.schema.index(key) for key in label_keys(model)])
-        clusters = equal_clusters(labels[0]) if labels and is_aggregate(model.moments) else None
+        clusters = equal_clusters(labels[0]) if labels and form._is_resampled else None
         signature = Signature(
             table.schema,
             layout,
@@ -106,10 +104,8 @@ def bind_model(
             paired,
         )
         estimator = estimator_for(model, signature)
-        if not (isinstance(model.moments, MinimumDistance) and has_named_targets(table)):
-            table.require_aligned(estimator.leaves)
+        columns = form._columns(table, estimator.spec, estimator.leaves)
         weights = None if estimator.weights_leaf is None else table.numbers(estimator.weights_leaf)
-        columns = {leaf: table.numbers(leaf) for leaf in estimator.spec.leaves}
         sample = estimator.constants._replace(
             observations=Observations(columns, weights, labels), args=arg_leaves
         )
@@ -120,14 +116,10 @@ def bind_model(
     with naming_misread_files(data):
         data, weight = model._read(data)
         table, deleted = Table(data, stacked=many_data), 0
-        if is_aggregate(model.moments) and model.missing == "drop" and not many_data:
+        if form._is_resampled and model.missing == "drop" and not many_data:
             whole = Signature(table.schema, layout, args_structure, types, True, working_dtype())
             table, deleted = without_missing(model, table, whole)
         bound = opened(table, deleted)
-    if isinstance(model.moments, MinimumDistance) and not many_data:
-        return bound._replace(
-            sample=with_targets_by_name(bound.sample, table, bound.estimator.spec)
-        )
     if not has_the_datas_covariates(bound.estimator.spec, bound.sample, table):
         return opened(table, deleted, paired=False)
     return bound

@@ -1,7 +1,8 @@
 """Refuse, when the model is built, any option that is unknown or cannot be honoured."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Protocol, cast
+from dataclasses import KW_ONLY, dataclass, field
+from typing import cast
 
 import numpy as np
 
@@ -25,13 +26,8 @@ from gmmjax.covariance.protocol import Covariance, Custom, UsersCovariance
 from gmmjax.estimators.estimator import METHODS
 from gmmjax.inference.variance import VARIANCES
 from gmmjax.inputs.matrices import checked_symmetric, labels_of, squared_up
-from gmmjax.moments.forms import (
-    Instrumented,
-    MinimumDistance,
-    Moments,
-    Wrapped,
-    support_of,
-)
+from gmmjax.moments.plain import Moments, form_of
+from gmmjax.moments.protocol import MomentForm
 from gmmjax.solvers.derivative_free import DerivativeFree
 from gmmjax.solvers.first_order import Optax, is_optimiser
 from gmmjax.solvers.gauss_newton import GaussNewton
@@ -40,45 +36,53 @@ from gmmjax.solvers.problem import Solver
 Weight = str | Array | Callable[[Tree], Array]
 
 
-class Model(Protocol):
-    """A `GMM`, as the parts below it see it."""
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The checked options of a `GMM`, which documents them, and what has been traced for them."""
+
+    moments: Moments
+    _: KW_ONLY
+    method: str = "two-step"
+    weight: Weight | None = None
+    cov: Covariance | UsersCovariance = field(default_factory=Robust)
+    vcov: str = "sandwich"
+    solver: Solver | DerivativeFree | None = None
+    bounds: tuple[Tree, Tree] | None = None
+    fixed: Sequence[str] = ()
+    obs_weights: Hashable | None = None
+    missing: str = "raise"
+    small_sample: bool = False
+    _cache: Cache = field(default_factory=Cache, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        fixed = (
+            self.fixed
+            if hasattr(self.fixed, "__iter__") and not isinstance(self.fixed, str)
+            else [self.fixed]
+        )
+        object.__setattr__(self, "fixed", tuple(fixed))
+        object.__setattr__(self, "weight", checked_weight(self.weight, self._form))
+        object.__setattr__(self, "solver", checked_solver(self.solver))
+        check_options(self)
 
     @property
-    def moments(self) -> Moments: ...
-    @property
-    def method(self) -> str: ...
-    @property
-    def weight(self) -> Weight | None: ...
-    @property
-    def cov(self) -> Covariance | UsersCovariance: ...
-    @property
-    def vcov(self) -> str: ...
-    @property
-    def solver(self) -> Solver | DerivativeFree | None: ...
-    @property
-    def bounds(self) -> tuple[Tree, Tree] | None: ...
-    @property
-    def fixed(self) -> Sequence[str]: ...
-    @property
-    def obs_weights(self) -> Hashable | None: ...
-    @property
-    def missing(self) -> str: ...
-    @property
-    def small_sample(self) -> bool: ...
-    @property
-    def _cache(self) -> Cache: ...
+    def _form(self) -> MomentForm:
+        return form_of(self.moments)
 
     def _read(self, data: Tree) -> tuple[Tree, Array | None]:
         """The data as the moments take them, and a first weight that comes with them."""
+        return data, None
 
-    def _annotations(self) -> Annotations: ...
+    def _annotations(self) -> Annotations:
+        return Annotations()
 
 
-def checked_weight(weight: Weight | None, moments: Moments) -> Weight | None:
+def checked_weight(weight: Weight | None, form: MomentForm) -> Weight | None:
+    offers = form._support.offers
+    of_targets = Form.OBSERVATIONS not in offers
     if weight is None:
-        # That of a distance depends on the method, which `dataclasses.replace` may yet change.
-        unknown = isinstance(moments, MinimumDistance)
-        return None if unknown else "2sls" if isinstance(moments, Instrumented) else "identity"
+        # That of targets depends on the method, which `dataclasses.replace` may yet change.
+        return None if of_targets else "2sls" if Form.RESIDUALS in offers else "identity"
     if callable(weight):
         return weight
     if not isinstance(weight, str):
@@ -92,7 +96,7 @@ def checked_weight(weight: Weight | None, moments: Moments) -> Weight | None:
         return squared_up(weight).copy() if labels_of(weight) else matrix
     # Whether the moments have instruments is for `declared` to judge.
     if weight != "2sls":
-        structured = "diagonal" if isinstance(moments, MinimumDistance) else "2sls"
+        structured = "diagonal" if of_targets else "2sls"
         require_choice("weight", weight, ("identity", structured))
     return weight
 
@@ -124,12 +128,6 @@ def covariance_of(cov: Covariance | UsersCovariance) -> Covariance:
 
 
 def check_options(model: Model) -> None:
-    moments = model.moments
-    if not (callable(moments) or isinstance(moments, Wrapped)):
-        raise InputError(
-            "moments must be a function moments(theta, obs), or gj.Instrumented, gj.Vectorized, "
-            f"gj.Aggregate, gj.Simulated or gj.MinimumDistance; got a {type(moments).__name__}."
-        )
     require_choice("method", model.method, METHODS)
     require_choice("vcov", model.vcov, VARIANCES)
     require_choice("missing", model.missing, ("raise", "drop"))
@@ -206,7 +204,7 @@ def declared(model: Model) -> list[Support]:
         "small_sample": model.small_sample,
     }
     return [
-        support_of(model.moments),
+        model._form._support,
         covariance_of(model.cov)._support,
         METHODS[model.method],
         VARIANCES[model.vcov],
@@ -217,7 +215,7 @@ def declared(model: Model) -> list[Support]:
 
 
 def require_model(model: object) -> None:
-    if not hasattr(model, "_cache"):
+    if not isinstance(model, Model):
         raise InputError(
             f"model must be a gj.GMM; got a {type(model).__name__}. Wrap moments in gj.GMM."
         )

@@ -10,7 +10,7 @@ import numpy as np
 from gmmjax.base.arrays import Array, Tree, is_traced
 from gmmjax.base.errors import InputError, listing, warn
 from gmmjax.base.linalg import gram, whiten
-from gmmjax.base.support import Cov
+from gmmjax.base.support import Cov, Form
 from gmmjax.calls.options import Model, checked_solver, covariance_of
 from gmmjax.covariance.cosine import EWC
 from gmmjax.covariance.hac import HAC
@@ -24,8 +24,8 @@ from gmmjax.graphs.analysis import uses_float32
 from gmmjax.inputs.matrices import InverseSecondMoments, checked_symmetric, labels_of, order_by_name
 from gmmjax.inputs.parameters import Layout, positions
 from gmmjax.inputs.sample import Sample
-from gmmjax.moments.forms import MinimumDistance, Simulated
-from gmmjax.moments.reading import trace_moments
+from gmmjax.inputs.table import Schema
+from gmmjax.moments.protocol import SampleDesign
 from gmmjax.moments.spec import MomentSpec
 from gmmjax.moments.tracing import Signature, Traced, trace, trace_with_extra
 from gmmjax.solvers.problem import tolerance
@@ -43,7 +43,7 @@ def estimator_for(model: Model, signature: Signature) -> Estimator:
     )
     if weight := _weight_function(model, spec):
         spec = _with_weight_function(weight, spec, signature)
-    cov = Given() if isinstance(model.moments, MinimumDistance) else covariance_of(model.cov)
+    cov = covariance_of(model.cov) if spec.given_covariance is None else Given()
     if isinstance(cov, Custom):
         masked = model.obs_weights is not None
         cov = Custom.read(cov.estimator, spec.rows, len(spec.names), masked)
@@ -63,17 +63,22 @@ def _is_concrete(spec: MomentSpec) -> bool:
     return not is_traced([part.constants for part in spec.parts.values()])
 
 
+def sample_design(model: Model, schema: Schema) -> SampleDesign:
+    return SampleDesign(
+        independent=Cov.INDEPENDENT in covariance_of(model.cov)._support.offers,
+        weighted=model.obs_weights is not None,
+        label_leaves=tuple(map(schema.index, label_keys(model))),
+    )
+
+
 def _spec(model: Model, signature: Signature) -> MomentSpec:
-    spec = trace_moments(model.moments, signature, clustered=bool(label_keys(model)))
-    noise, independent = spec.noise, Cov.INDEPENDENT in covariance_of(model.cov)._support.offers
-    if noise is not None and independent and model.obs_weights is None:
-        noise = noise._replace(by_factor=True)
+    spec = model._form.trace(signature, sample_design(model, signature.schema))
     return replace(
         spec,
         # Aggregate moments have their incomplete rows deleted before they get here.
         drop_missing=model.missing == "drop" and spec.resampling is None,
         coded_labels=signature.coded_labels,
-        noise=noise,
+        row_leaves=tuple(spec.leaves) if Form.OBSERVATIONS in model._form._support.offers else (),
     )
 
 
@@ -140,7 +145,7 @@ def _prepare(model: Model, signature: Signature, spec: MomentSpec, cov: Covarian
         fixed=tuple(layout.names[i] for i in held),
         small_sample=bool(model.small_sample),
         obs_weights=None if weights_leaf is None else schema.names[weights_leaf],
-        rows=None if isinstance(model.moments, MinimumDistance) else spec.rows + signature.deleted,
+        rows=spec.rows + signature.deleted if spec.row_leaves else None,
         simulated_rows=spec.simulated_rows,
         noise=_noise(spec),
         cosine=isinstance(cov, EWC),
@@ -151,14 +156,13 @@ def _prepare(model: Model, signature: Signature, spec: MomentSpec, cov: Covarian
         resamples=None if spec.resampling is None else spec.resampling.draws,
         chosen_bandwidth=isinstance(cov, HAC) and cov._fixed_bandwidth is None,
     )
-    seed = model.moments.seed if isinstance(model.moments, Simulated) else 0
     constants = Sample(
         observations=None,  # type: ignore[arg-type]
         args=(),
         closed_over={name: part.constants for name, part in spec.parts.items()},
         weight=matrix,
         omega=cov.root() if isinstance(cov, KnownOmega) else None,
-        key=raw_key(seed),
+        key=raw_key(spec.shock_seed),
         order=None if spec.resampling is None else np.arange(spec.rows, dtype=np.int32),
     )
     return Estimator(

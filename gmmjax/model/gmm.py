@@ -1,34 +1,26 @@
 """The model."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 
-from gmmjax.base.arrays import Array, Tree, is_traced
-from gmmjax.base.cache import Cache
+from gmmjax.base.arrays import Tree, is_traced
 from gmmjax.base.compilation import as_jax
 from gmmjax.base.errors import EstimationError, InputError, require_flag, warn
 from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.status import Status
-from gmmjax.base.support import Annotations
 from gmmjax.calls.binding import bind_model, require_within_bounds
 from gmmjax.calls.fitting import estimate, shaped
-from gmmjax.calls.options import Weight, check_options, checked_solver, checked_weight
+from gmmjax.calls.options import Model
 from gmmjax.calls.preparation import require_identified
-from gmmjax.covariance.independent import Robust
-from gmmjax.covariance.protocol import Covariance, UsersCovariance
 from gmmjax.diagnosis.bad_input import explain_data
 from gmmjax.diagnosis.cautions import cautions_for
 from gmmjax.diagnosis.failures import explain_failure
 from gmmjax.model.progress import Watch
-from gmmjax.moments.forms import Moments
 from gmmjax.results.fit import Fit
-from gmmjax.solvers.derivative_free import DerivativeFree
-from gmmjax.solvers.problem import Solver
 
 
 @dataclass(frozen=True, eq=False)
-class GMM:
+class GMM(Model):
     """The estimator that minimises ḡ(θ)'Wḡ(θ), where ḡ is the mean of l moments in k parameters.
 
     A model is immutable. ``dataclasses.replace`` makes a variant, and all models with the same
@@ -71,37 +63,6 @@ class GMM:
     >>> model.fit(data, start={"beta": 1.0, "gamma": 1.0})
     Fit(beta=1.000971 (0.0016944), gamma=0.61289... (0.26494), J=9.241..., n=201)
     """
-
-    moments: Moments
-    _: KW_ONLY
-    method: str = "two-step"
-    weight: Weight | None = None
-    cov: Covariance | UsersCovariance = field(default_factory=Robust)
-    vcov: str = "sandwich"
-    solver: Solver | DerivativeFree | None = None
-    bounds: tuple[Tree, Tree] | None = None
-    fixed: Sequence[str] = ()
-    obs_weights: Hashable | None = None
-    missing: str = "raise"
-    small_sample: bool = False
-    _cache: Cache = field(default_factory=Cache, init=False, repr=False)
-
-    def __post_init__(self) -> None:
-        fixed = (
-            self.fixed
-            if hasattr(self.fixed, "__iter__") and not isinstance(self.fixed, str)
-            else [self.fixed]
-        )
-        object.__setattr__(self, "fixed", tuple(fixed))
-        object.__setattr__(self, "weight", checked_weight(self.weight, self.moments))
-        object.__setattr__(self, "solver", checked_solver(self.solver))
-        check_options(self)
-
-    def _read(self, data: Tree) -> tuple[Tree, Array | None]:
-        return data, None
-
-    def _annotations(self) -> Annotations:
-        return Annotations()
 
     @full_precision()
     def fit(

@@ -64,6 +64,7 @@ class MomentSpec:
     rows: int
     per_row: bool
     simulated_rows: int | None = None
+    shock_seed: int = 0
     drop_missing: bool = False
     coded_labels: bool = True
     # Leaves that must have a row for each observation; the targets of a distance have none.

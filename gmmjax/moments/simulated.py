@@ -1,16 +1,19 @@
 """Simulated moments as a program: the data's statistics less those of the simulations."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 
 from gmmjax.base.arrays import Tree
-from gmmjax.base.errors import InputError, listing
+from gmmjax.base.errors import InputError, listing, require_count, require_flag, require_function
+from gmmjax.base.support import Form, Support
 from gmmjax.graphs.graph import needed_ops
-from gmmjax.moments.aggregates import aggregate_spec, default_draws, reordered
+from gmmjax.moments.aggregate import RESAMPLED, aggregate_spec, default_draws, reordered
 from gmmjax.moments.cautions import of_one_row
-from gmmjax.moments.forms import Simulated
+from gmmjax.moments.protocol import MomentForm, SampleDesign
 from gmmjax.moments.spec import Covariates, MomentSpec, Noise
 from gmmjax.moments.tracing import Signature, Traced, flat_values, trace, unjitted
 
@@ -26,8 +29,66 @@ def _shocks(raw: jax.Array) -> jax.Array:
     return jax.random.fold_in(jax.random.wrap_key_data(raw, impl="threefry2x32"), 2**31 - 1)
 
 
-def simulated_spec(form: Simulated, signature: Signature) -> MomentSpec:
-    return _Simulation(form, signature).spec()
+@dataclass(frozen=True, eq=False)
+class Simulated(MomentForm):
+    """Simulated moments: gᵢ(θ) = statistics(obsᵢ) - the mean of the statistics in simulations.
+
+    The shocks stay fixed while θ moves; every replication and bootstrap draw gets new ones.
+    For independent rows without weights, S is multiplied by 1 + n/N, for N simulated observations
+    (Duffie and Singleton 1993). Otherwise the simulations' own noise is measured and added.
+
+    A column that the simulator hands back undrawn, equal to the data's own, is a covariate. Each
+    row is then compared with its own simulations, and S holds their noise already.
+
+    Parameters
+    ----------
+    statistics
+        ``statistics(obs)`` for one observation: l values.
+    simulate
+        ``simulate(theta, key, *args)``. It returns a data set with the columns that ``statistics``
+        reads, or one independent observation. If it jumps in ``theta``, use `DerivativeFree`.
+    simulations
+        How many data sets to simulate, or how many observations for each actual one.
+    seed
+        The seed of the shocks in a single fit.
+    aggregate
+        Whether ``statistics(data)`` takes a whole data set, actual or simulated, as variances,
+        quantiles and auxiliary regressions need. S then comes from resampling, as for `Aggregate`.
+
+    Examples
+    --------
+    >>> def simulate(theta, key):
+    ...     return {"x": theta["mean"] + theta["sd"] * jax.random.normal(key)}
+    >>> moments = gj.Simulated(lambda obs: [obs["x"], obs["x"] ** 2], simulate, simulations=10)
+    """
+
+    statistics: Callable[[Tree], Tree]
+    simulate: Callable[..., Tree]
+    _: KW_ONLY
+    simulations: int = 10
+    seed: int = 0
+    aggregate: bool = False
+    _draws_shocks: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        require_function("statistics", self.statistics, "statistics(obs)")
+        require_function("simulate", self.simulate, "simulate(theta, key)")
+        require_count("simulations", self.simulations)
+        require_count("seed", self.seed, least=0)
+        require_flag("aggregate", self.aggregate)
+
+    def trace(self, signature: Signature, design: SampleDesign) -> MomentSpec:
+        spec = _Simulation(self, signature).spec()
+        if spec.noise is not None and design.independent and not design.weighted:
+            spec = replace(spec, noise=spec.noise._replace(by_factor=True))
+        return replace(spec, shock_seed=self.seed)
+
+    @property
+    def _support(self) -> Support:
+        if self.aggregate:
+            name = "gj.Simulated(aggregate=True)"
+            return Support(name, Form, (Form.OBSERVATIONS,), (RESAMPLED,))
+        return Support("gj.Simulated", Form, (Form.OBSERVATIONS, Form.ROW_TERMS))
 
 
 class _Simulation:
