@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 
 import gmmjax as gj
-from benchmarks import designs
-from benchmarks.designs import COMMON_MEAN, LINEAR_IV, TRUTH, rejections, three_series
 from benchmarks.timing import main, target
+from tests import designs
+from tests.designs import COMMON_MEAN, LINEAR_IV, TRUTH, rejections, three_series
 
 SAMPLES, DRAWS, ROWS = 1000, 999, 400
 METHODS = ("studentized", "symmetric", "percentile")

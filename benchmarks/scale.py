@@ -13,9 +13,10 @@ import jax
 import numpy as np
 
 import gmmjax as gj
-from benchmarks import designs, workloads
+from benchmarks import workloads
 from benchmarks.timing import main, measure, resident, target
 from benchmarks.workloads import TRUTH
+from tests import designs
 
 
 def _alone(

@@ -8,8 +8,8 @@ import numpy as np
 
 import gmmjax as gj
 from benchmarks import households
-from benchmarks.structural_designs import DESIGNS, firms, stacked_production
 from benchmarks.timing import main, target
+from tests.structural_designs import DESIGNS, firms, stacked_production
 
 REPS = 1000
 

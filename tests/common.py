@@ -7,17 +7,22 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import gmmjax as gj
-from benchmarks.workloads import START, pricing_error
+
+
+def pricing_error(theta, obs):
+    return theta["beta"] * obs["growth"] ** -theta["gamma"] * obs["ret"] - 1
+
 
 ROOT = Path(__file__).parents[1]
 US = gj.add_lags(gj.datasets.us_consumption(), ["growth", "ret"], lags=1)
 EULER = gj.Instrumented(pricing_error, ["growth_lag1", "ret_lag1"], constant=True)
 HAC_EULER = gj.GMM(EULER, cov=gj.HAC(lags=4))
-ZERO = np.zeros(2)
+START, ZERO = {"beta": 1.0, "gamma": 1.0}, np.zeros(2)
 
 
 def slow(*cases):
@@ -50,6 +55,19 @@ def iv_data(seed=0, n=120, slope=0.6, invalid=0.0):
     x = np.column_stack([np.ones(n), slope * z[:, 1:].sum(axis=1) + v])
     y = x @ [1.0, 0.5] + (0.6 * v + 0.8 * e) * (1 + 0.5 * np.abs(z[:, 1])) + invalid * z[:, 3]
     return {"y": y, "x": x, "z": z, "group": rng.integers(30, size=n), "w": rng.uniform(1, 3, n)}
+
+
+def exponential_error(theta, obs):
+    return obs["y"] * jnp.exp(-obs["x"] @ theta) - 1
+
+
+def exponential_sample(n, k, l, seed=0):
+    """IV with an exponential mean. θ is 0.1 throughout, and x and z begin with a constant."""
+    rng = np.random.default_rng(seed)
+    z, u = np.c_[np.ones(n), rng.normal(size=(n, l - 1))], 0.3 * rng.normal(size=(n, 1))
+    mixing = np.eye(l, k - 1, -1) + 0.2 * rng.normal(size=(l, k - 1))
+    x = np.c_[np.ones(n), z @ mixing + u + 0.5 * rng.normal(size=(n, k - 1))]
+    return {"y": np.exp(0.1 * x.sum(axis=1) + u[:, 0] - 0.3**2 / 2), "x": x, "z": z}
 
 
 def take(data, rows):
@@ -135,3 +153,11 @@ def compiles_nothing():
 
 def python(code, *arguments, **options):
     return subprocess.Popen([sys.executable, "-c", code, *map(str, arguments)], cwd=ROOT, **options)
+
+
+def assert_calibrated(study, truth):
+    assert study.converged.mean() > 0.995
+    estimates, errors = np.split(numbers(study)[study.converged, :-1], 2, axis=1)
+    coverage = np.mean(np.abs(estimates - truth) < 1.96 * errors, axis=0)
+    assert ((coverage > 0.925) & (coverage < 0.97)).all(), coverage
+    assert 0.03 < np.mean(study.j_test.pvalue < 0.05) < 0.075

@@ -6,8 +6,8 @@ import pytest
 from scipy import fft, stats
 
 import gmmjax as gj
-from benchmarks.designs import COMMON_MEAN, rejections, three_series
 from tests.common import ZERO, close, contributions, iv_data, iv_model, numbers, refused, two_step
+from tests.designs import COMMON_MEAN, rejections, three_series
 
 DATA, TERMS = iv_data(), 9  # ⌊0.4·120^(2/3)⌋
 

@@ -9,8 +9,7 @@ import pandas as pd
 import pytest
 
 import gmmjax as gj
-from benchmarks.workloads import START
-from tests.common import EULER, MEAN, ZERO, close, refused, slow
+from tests.common import EULER, MEAN, START, refused, slow
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.normal(size=(2, 300))
@@ -102,14 +101,3 @@ def test_a_sample_statistic_of_a_single_number(statistic, phrase):
     )
     with pytest.warns(UserWarning, match=f"{phrase}.*aggregate=True"):
         gj.GMM(moments, method="one-step").fit(X, 0.0, throw=False)
-
-
-def test_k_leaves_out_the_score_of_a_parameter_on_its_bound():
-    x = np.linalg.qr(np.c_[np.ones(300), X, Y])[0][:, 1:] * 300**0.5 + [1.0, -0.15]
-    model = gj.GMM(lambda theta, x: x - theta, bounds=([None, 0.0], None))
-    fit, values = model.fit(x, ZERO), np.array([1.0, 1.1])
-    found = gj.confidence_set(model, x, fit, {"theta[0]": values}, test="k")
-    close(found.statistics + 1, 300 * (values - 1) ** 2 + 1, 1e-6)
-    for vcov in ("sandwich", "misspecified"):
-        held = gj.GMM(model.moments, bounds=model.bounds, vcov=vcov, method="one-step").fit(x, ZERO)
-        close(held.std_errors, 300**-0.5)

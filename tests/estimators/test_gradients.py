@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import gmmjax as gj
-from benchmarks.workloads import exponential_sample
-from tests.common import MEAN, ZERO, close, iv_data, iv_model, numbers, two_step
+from tests.common import MEAN, ZERO, close, exponential_sample, iv_data, iv_model, numbers, two_step
 
 DATA = exponential_sample(100, 2, 4) | {"group": np.arange(100) % 20}
 DIRECTION = np.random.default_rng(0).normal(size=(100, 4))

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import gmmjax as gj
-from benchmarks.structural_designs import endogenous
 from tests.common import close, refused, slow
+from tests.structural_designs import endogenous
 
 X = np.random.default_rng(0).normal(size=400)
 NEGATIVE = {

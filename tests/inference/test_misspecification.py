@@ -5,9 +5,19 @@ import pytest
 from scipy.optimize import approx_fprime, least_squares
 
 import gmmjax as gj
-from benchmarks import designs
-from benchmarks.workloads import exponential_error, exponential_sample
-from tests.common import IV, ZERO, close, iv_data, iv_model, robust, slow, take
+from tests import designs
+from tests.common import (
+    IV,
+    ZERO,
+    close,
+    exponential_error,
+    exponential_sample,
+    iv_data,
+    iv_model,
+    robust,
+    slow,
+    take,
+)
 
 
 @pytest.mark.parametrize("method", slow("two-step", "one-step", "iterated", "cue"))

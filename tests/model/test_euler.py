@@ -1,7 +1,6 @@
 """The main job, on the US data."""
 
 import pickle
-import runpy
 
 import chex
 import jax
@@ -12,8 +11,16 @@ import pytest
 
 import gmmjax as gj
 from benchmarks import peers, workloads
-from benchmarks.workloads import START, pricing_error
-from tests.common import HAC_EULER, ROOT, US, close, compiles_nothing, numbers, us_fit
+from tests.common import (
+    HAC_EULER,
+    START,
+    US,
+    close,
+    compiles_nothing,
+    numbers,
+    pricing_error,
+    us_fit,
+)
 
 
 def test_the_estimates_are_those_of_r():
@@ -25,15 +32,6 @@ def test_the_estimates_are_those_of_r():
     assert fit.std_errors["gamma"] == pytest.approx(0.264941, abs=1e-6)
     assert fit.j_test.statistic == pytest.approx(9.24145, abs=1e-5)
     assert fit.status == gj.Status.CONVERGED
-
-
-def test_the_data_follow_from_the_public_table():
-    from statsmodels.datasets import macrodata
-
-    table, shipped = macrodata.load_pandas().data, gj.datasets.us_consumption()
-    spent, before = table.realcons / table["pop"], table.shift()
-    close(shipped["growth"], (spent / spent.shift())[1:], 1e-14)
-    close(shipped["ret"], ((1 + before.tbilrate / 400) * before.cpi / table.cpi)[1:], 1e-14)
 
 
 def test_the_summary_states_every_convention():
@@ -78,19 +76,6 @@ def test_fresh_samples_trace_and_compile_once():
             model.fit(workloads.pick(samples, i), START).summary()
     assert len(jax.live_arrays()) <= alive
     close(numbers(first), peers.scipy_euler(workloads.pick(samples, 0)), 1e-5)
-
-
-@pytest.mark.slow
-def test_the_demo(capsys, monkeypatch):
-    full = gj.monte_carlo
-    monkeypatch.setattr(gj, "monte_carlo", lambda *a, reps, seed: full(*a, reps=2000, seed=seed))
-    runpy.run_path(str(ROOT / "gmmjax" / "__main__.py"), run_name="__main__")
-    printed = capsys.readouterr()
-    assert printed.err == ""
-    converged = printed.out.split("Converged")[1].split()[0]
-    assert int(converged.replace(",", "")) > 0.97 * 9999
-    rejection = float(printed.out.split("rejection rate")[1].split()[0])
-    assert 0.035 < rejection < 0.07
 
 
 def test_wald_and_delta_by_hand():

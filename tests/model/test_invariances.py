@@ -7,8 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gmmjax as gj
-from benchmarks.workloads import exponential_error, exponential_sample
-from tests.common import close, numbers, take
+from tests.common import close, exponential_error, exponential_sample, numbers, take
 
 seeds = st.integers(0, 10_000)
 START = np.zeros(4)

@@ -6,9 +6,9 @@ import pytest
 import statsmodels.api as sm
 
 import gmmjax as gj
-from benchmarks.workloads import START, TRUTH
-from tests.common import US, ZERO, close, numbers, refused
+from tests.common import START, US, ZERO, close, numbers, refused
 
+TRUTH = {"beta": 0.97, "gamma": 2.0}
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=300)
 LOGIT = gj.GMM(gj.models.logit("y", ["x"]))

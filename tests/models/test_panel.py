@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import gmmjax as gj
-from benchmarks.designs import dynamic_panel
 from tests.common import close, numbers, refused
+from tests.designs import dynamic_panel
 
 TABLE = pd.DataFrame(dynamic_panel(np.random.default_rng(0), 80, 5))
 

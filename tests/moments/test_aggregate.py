@@ -7,8 +7,8 @@ import pytest
 from scipy.signal import lfilter
 
 import gmmjax as gj
-from benchmarks.structural_designs import DESIGNS, firms, stacked_production
 from tests.common import MEAN, close, numbers, refused, slow, take
+from tests.structural_designs import DESIGNS, firms, stacked_production
 
 RNG = np.random.default_rng(0)
 Z, V, E = RNG.normal(size=(3, 400))

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import gmmjax as gj
-from benchmarks import designs
 from gmmjax.inference.brownian import sup_quantile, sup_tail
+from tests import designs
 from tests.common import MEAN, ZERO, close, iv_data, iv_model, refused
 
 

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.optimize import minimize_scalar
 
 import gmmjax as gj
-from benchmarks import designs
+from tests import designs
 from tests.common import (
     ZERO,
     close,
@@ -154,3 +154,15 @@ def test_kleibergen_paap_is_cragg_donald_under_homoskedasticity():
     least = np.linalg.eigvals(np.linalg.solve(errors.T @ errors, fitted.T @ fitted)).min()
     test = gj.identification(model, data, model.fit(data, ZERO)).kleibergen_paap
     close([test.statistic, test.df], [120 * least, 3])
+
+
+def test_k_leaves_out_the_score_of_a_parameter_on_its_bound():
+    noise = np.random.default_rng(0).normal(size=(2, 300)).T
+    x = np.linalg.qr(np.c_[np.ones(300), noise])[0][:, 1:] * 300**0.5 + [1.0, -0.15]
+    model = gj.GMM(lambda theta, x: x - theta, bounds=([None, 0.0], None))
+    fit, values = model.fit(x, ZERO), np.array([1.0, 1.1])
+    found = gj.confidence_set(model, x, fit, {"theta[0]": values}, test="k")
+    close(found.statistics + 1, 300 * (values - 1) ** 2 + 1, 1e-6)
+    for vcov in ("sandwich", "misspecified"):
+        held = gj.GMM(model.moments, bounds=model.bounds, vcov=vcov, method="one-step").fit(x, ZERO)
+        close(held.std_errors, 300**-0.5)

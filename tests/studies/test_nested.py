@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 
 import gmmjax as gj
-from benchmarks import designs
-from benchmarks.designs import COMMON_MEAN, TRUTH, rejections, three_series
-from tests import study
+from tests import designs, study
 from tests.common import close, numbers, refused, slow
+from tests.designs import COMMON_MEAN, TRUTH, rejections, three_series
 
 
 def clustered_means(key):

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import gmmjax as gj
-from benchmarks import designs, peers, workloads
+from benchmarks import peers, workloads
+from tests import designs
 from tests.common import MEAN, ZERO, close, compiles_nothing, numbers, refused
 
 MODEL = gj.GMM(designs.LINEAR_IV)
