@@ -14,7 +14,6 @@ import pytest
 
 import gmmjax as gj
 from gmmjax.resampling.samplers import ClusterSampler
-from gmmjax.runner.job import key_of, seed_key
 from tests import options
 from tests.common import close, take
 from tests.options import AXES, CALLS, COVARIANCES, DATA, DEFAULTS, LOST, ROWS, SCHEMES, Z, name_of
@@ -178,6 +177,8 @@ def _clusters(case, data, index):
     """Each copy of a cluster gets its own label."""
     labels = np.unique(_kept(case)["group"])
     sampler = ClusterSampler(ROWS, len(labels), (), False)
-    counts = np.asarray(sampler.draw(key_of(seed_key(0), index), None).counts, int)
+    counts = np.asarray(
+        sampler.draw(jax.random.fold_in(jax.random.key(0), index), None).counts, int
+    )
     rows = (4 * np.repeat(labels, counts)[:, None] + np.arange(4)).ravel()
     return take(data, rows) | {"group": np.arange(len(rows)) // 4}

@@ -1,4 +1,4 @@
-"""The examples in the README and the manual run, and print what they are shown to print."""
+"""The examples in the README and the manual run quietly, and print what they are shown to."""
 
 import contextlib
 import functools
@@ -6,6 +6,7 @@ import io
 import re
 import sys
 import types
+import warnings
 
 import pandas as pd
 import pytest
@@ -40,7 +41,10 @@ class Queue(LocalCluster):
 
 
 def printed(code, names):
-    with contextlib.redirect_stdout(io.StringIO()) as output:
+    """What the code prints. An example whose point is a warning must catch it and print it."""
+    with contextlib.redirect_stdout(io.StringIO()) as output, warnings.catch_warnings():
+        for category in (UserWarning, RuntimeWarning):
+            warnings.simplefilter("error", category)
         exec(code, names)
     return output.getvalue()
 

@@ -11,7 +11,8 @@ import gmmjax as gj
 from tests.common import ROOT, close, numbers
 
 FOLDER = ROOT.parent / "shared" / "reference"
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(not FOLDER.is_dir(), reason="needs the cases")]
+ABSENT = "../shared/reference is absent, so the answers of R, gretl and xtabond2 are not checked"
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(not FOLDER.is_dir(), reason=ABSENT)]
 
 
 def table(name):

@@ -167,6 +167,6 @@ def test_a_users_own_covariance_and_nested_parameters():
     assert (fit.names, fit.moment_names[:2]) == (["a.level", "b[0]"], ["one", "before_it[0]"])
 
 
-def test_a_large_sample_goes_through_blocks():
+def test_a_large_sample_by_hand():
     data = iv_data(n=400_003)
     close(numbers(iv_model().fit(data, ZERO)), two_step(data))

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import gmmjax as gj
-from gmmjax.calls.binding import bind_model
 from tests.common import ZERO, close, iv_data, linear_error, refused
 
 DATA = iv_data()
@@ -61,7 +60,7 @@ def test_a_derivative_that_is_not_finite():
 def test_a_float32_constant_warns():
     early = jnp.array([0.1, 0.2], jnp.float32)
     with pytest.warns(UserWarning, match="float32"):
-        bind_model(gj.GMM(lambda theta, obs: obs["x"] - early * theta), DATA, ZERO, ())
+        gj.GMM(lambda theta, obs: obs["z"][1:3] - early * theta).fit(DATA, ZERO)
 
 
 def test_vectorized_moments_may_look_back_and_return_fewer_rows():

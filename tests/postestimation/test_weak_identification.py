@@ -13,6 +13,7 @@ import gmmjax as gj
 from tests import designs
 from tests.common import (
     ZERO,
+    bartlett,
     close,
     clustered,
     contributions,
@@ -41,7 +42,7 @@ def by_hand(data, theta, long_run=robust):
 @pytest.mark.parametrize("cov", [gj.Cluster("group"), gj.HAC(lags=2)])
 def test_s_and_k_by_hand_under_jit_and_vmap(cov):
     data, model = iv_data(), iv_model(cov=cov)
-    long_run = getattr(cov, "estimate", clustered(data["group"]))
+    long_run = bartlett(3) if isinstance(cov, gj.HAC) else clustered(data["group"])
     tests = jax.jit(jax.vmap(lambda theta: [test(model, data, theta).statistic for test in TESTS]))
     s, k, clr = np.array(tests(np.array([THETA, ZERO])))[:, 0]
     close([s, k], by_hand(data, THETA, long_run))

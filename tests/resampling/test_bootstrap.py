@@ -8,7 +8,6 @@ from scipy.signal import lfilter
 import gmmjax as gj
 from gmmjax.resampling.block_length import block_length
 from gmmjax.resampling.samplers import BlockSampler, ClusterSampler
-from gmmjax.runner.job import key_of, seed_key
 from tests.common import (
     MEAN,
     ZERO,
@@ -38,7 +37,9 @@ def resample(model, data=DATA, draws=5, **options):
 
 
 def drawn(sampler, units, index):
-    return jax.device_get(jax.jit(sampler.draw)(key_of(seed_key(3), index), units))
+    return jax.device_get(
+        jax.jit(sampler.draw)(jax.random.fold_in(jax.random.key(3), index), units)
+    )
 
 
 def test_rows_and_the_intervals_by_hand():
