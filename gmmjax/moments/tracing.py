@@ -18,6 +18,8 @@ from gmmjax.base.errors import GMMError, InputError, unknown_name
 from gmmjax.graphs.fingerprint import fingerprint
 from gmmjax.graphs.graph import Graph, flatten
 from gmmjax.graphs.products import join_powers
+from gmmjax.inputs.expectations import Expectation, Rescaled, expectations_in
+from gmmjax.inputs.named import NamedVector
 from gmmjax.inputs.parameters import Layout, element_names, path_name
 from gmmjax.inputs.sample import Columns, Sample
 from gmmjax.inputs.table import Schema
@@ -46,6 +48,8 @@ class Traced:
     columns: dict[int, int]  # the graph's value for each leaf that it reads
     pieces: tuple[tuple[str, tuple[int, ...]], ...]  # each output's name and shape
     extra: int | None = None  # one more input: the order of the rows, or how much each counts
+    labels: tuple[str, ...] = ()  # the names of a `NamedVector`
+    expectations: tuple[Expectation, ...] = ()  # of the ready-made models that it calls
 
     @property
     def theta(self) -> int:
@@ -57,6 +61,8 @@ class Traced:
         return fingerprint(self.graph), *self.columns.items()
 
     def names(self, default: str, *, skip_axes: int = 0) -> list[str]:
+        if self.labels:
+            return list(self.labels)
         if not any(name and not name.startswith("[") for name, _ in self.pieces):
             size = sum(len(element_names("", shape[skip_axes:], "")) for _, shape in self.pieces)
             return [f"{default}[{i}]" for i in range(size)]
@@ -166,15 +172,17 @@ def trace_with_extra(
 def _trace(
     function: Callable[..., Tree], signature: Signature, what: str, one_row: bool, exact: set[int]
 ) -> Traced:
-    schema, names = signature.schema, list[str]()
+    schema, names, labels = signature.schema, list[str](), list[str]()
 
     def flat(theta: Array, key: Array, args: tuple[Tree, ...], leaves: list[Array]) -> list[Array]:
         for i in exact:
             leaves[i] = leaves[i].astype(jax.dtypes.canonicalize_dtype(schema.exact_types[i]))
         args = jax.tree.unflatten(signature.args_structure, args)
-        pieces = named_pieces(
-            function(signature.layout.unravel(theta), schema.rebuild(leaves), args, key)
-        )
+        result = function(signature.layout.unravel(theta), schema.rebuild(leaves), args, key)
+        if isinstance(result, NamedVector):
+            labels.extend(result.names)
+            result = result.vector
+        pieces = named_pieces(result)
         names.extend(name for name, _ in pieces)
         values = [jnp.asarray(value) for _, value in pieces]
         if not sum(value.size for value in values):
@@ -196,7 +204,15 @@ def _trace(
     leaves, live = graph.inputs[2 + len(signature.args_types) :], graph.live
     columns = {leaf: var for leaf, var in enumerate(leaves) if var in live}
     shapes = [aval.shape for aval in closed.out_avals]
-    return Traced(graph, constants, columns, tuple(zip(names, shapes, strict=True)))
+    data = closed.jaxpr.invars[2 + len(signature.args_types) :]
+    return Traced(
+        graph,
+        constants,
+        columns,
+        tuple(zip(names, shapes, strict=True)),
+        labels=tuple(labels),
+        expectations=expectations_in(closed.jaxpr, {data[i]: Rescaled(i) for i in columns}),
+    )
 
 
 def explain_tracer_error(error: Exception, what: str) -> InputError | None:

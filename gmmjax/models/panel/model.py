@@ -10,6 +10,7 @@ import numpy as np
 from gmmjax import GMM, InputError, Robust
 from gmmjax.base.arrays import Array, Tree, is_traced
 from gmmjax.base.support import Annotations, Support, Weighting
+from gmmjax.inputs.named import NamedVector
 from gmmjax.inputs.panels import wide
 from gmmjax.models.panel.design import Equations, Specification
 from gmmjax.models.panel.selection import all_products, first_weight, transformed_periods
@@ -22,9 +23,9 @@ class Linear:
     names: list[str]
     moment_names: list[str]
 
-    def __call__(self, theta: Tree, obs: Tree) -> Tree:
+    def __call__(self, theta: Tree, obs: Tree) -> NamedVector:
         errors = obs["zy"] - obs["zx"] @ jnp.array([theta[name] for name in self.names])
-        return dict(zip(self.moment_names, errors, strict=True))
+        return NamedVector(errors, tuple(self.moment_names))
 
 
 class Reader(NamedTuple):
