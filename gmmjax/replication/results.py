@@ -46,7 +46,7 @@ def _without_failures(statistics: Tree, status: np.ndarray) -> Tree:
     return jax.tree.map(voided, statistics)
 
 
-def fields_of(record: Record, resumed: int) -> dict[str, Tree]:
+def fields_of(record: Record) -> dict[str, Tree]:
     arrays, about = record.arrays, record.conventions
     return {
         "params": record.layout.unravel(arrays["params"]),
@@ -55,7 +55,7 @@ def fields_of(record: Record, resumed: int) -> dict[str, Tree]:
         "status": arrays["status"],
         "statistics": _without_failures(arrays["statistics"], arrays["status"]),
         "df": arrays["df"],
-        "resumed": resumed,
+        "resumed": record.resumed,
         "conventions": about,
     }
 

@@ -1,20 +1,18 @@
 """Data sets that are simulated on the device, as a source of replications."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from gmmjax.base.arrays import Array, Tree, is_traced
 from gmmjax.base.compilation import run_once
 from gmmjax.base.errors import require_function, warn
-from gmmjax.calls.binding import (
-    bind_model,
-    flatten_args,
-)
-from gmmjax.calls.options import Model, require_model
+from gmmjax.calls.binding import BoundModel, bind_model, flatten_args
+from gmmjax.calls.options import require_model
 from gmmjax.calls.preparation import require_identified
 from gmmjax.graphs.recording import Recording
 from gmmjax.inputs.parameters import Layout, flatten_start
@@ -22,10 +20,8 @@ from gmmjax.model.gmm import GMM
 from gmmjax.moments.forms import Simulated
 from gmmjax.runner.chunks import require_size
 from gmmjax.runner.job import (
-    Drawing,
+    SHARED,
     Job,
-    Replicate,
-    Source,
     Statistic,
     call_users,
     checked_statistic,
@@ -35,51 +31,71 @@ from gmmjax.runner.job import (
 )
 
 
-@dataclass(frozen=True)
-class Simulation(Source):
-    simulate: Callable[..., Tree]
+class _Simulator(NamedTuple):
+    """The user's simulator, traced once for both the fits and the statistic."""
+
+    recording: Recording  # of (seed, index, simulate_args): the traced columns, by their place
+    # The columns that depend on none of those stay as they are: they may be text, or set a shape.
+    constants: dict[int, Tree]
+    structure: PyTreeDef
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Simulation(Job):
+    """Replication i fits ``simulate(key_of(seed, i), *simulate_args)``."""
+
+    simulate: Callable[..., Tree] = field(compare=False)
     layout: Layout
-    structures: tuple[jax.tree_util.PyTreeDef, ...]  # of args and of simulate_args
-    is_users: ClassVar[bool] = True
+    args_structure: PyTreeDef
+    simulate_args_structure: PyTreeDef
+    seed: Array = field(metadata=SHARED)  # a raw key
+    theta: Array = field(metadata=SHARED)  # (k,), the start
+    args: tuple[Array, ...] = field(metadata=SHARED)  # the leaves of both
+    simulate_args: tuple[Array, ...] = field(metadata=SHARED)
+    simulator: _Simulator | None = field(default=None, compare=False)  # set by `traced`
 
-    def opened(self, model: Model, shared: Tree) -> Drawing:
-        found: list[Tree] = []
+    calls_user: ClassVar[bool] = True
 
-        def random_leaves(seed: Array, index: Array, leaves: Tree) -> list[Array]:
-            simulate_args = jax.tree.unflatten(self.structures[1], leaves)
-            data = call_users(self.simulate, "simulate", key_of(seed, index), *simulate_args)
-            found.extend(jax.tree.flatten(data))
-            varying = list(filter(is_traced, found[0]))
-            found[0] = [None if is_traced(leaf) else leaf for leaf in found[0]]
-            return varying
+    def traced(self) -> Self:
+        structure, constants = None, {}  # set while the simulator is traced
 
-        recorded = Recording.of(random_leaves, shared[0], np.int32(0), shared[3])
-        if not any(recorded.depends_on(slice(2))) and not isinstance(model.moments, Simulated):
+        def traced_columns(seed: Array, index: Array, leaves: Sequence[Array]) -> dict[int, Array]:
+            nonlocal structure, constants
+            arguments = jax.tree.unflatten(self.simulate_args_structure, leaves)
+            data = call_users(self.simulate, "simulate", key_of(seed, index), *arguments)
+            columns, structure = jax.tree.flatten(data)
+            constants = {i: column for i, column in enumerate(columns) if not is_traced(column)}
+            return {i: column for i, column in enumerate(columns) if i not in constants}
+
+        inputs = self.seed, np.int32(0), self.simulate_args
+        recording = Recording.of(traced_columns, *inputs)
+        assert structure is not None
+        uses_key = any(recording.depends_on(slice(2)))
+        if not uses_key and not isinstance(self.model.moments, Simulated):
             warn(
                 "simulate does not use its key, so every replication gets the same data. Draw with "
                 "jax.random: NumPy's generators run only once, when the function is traced."
             )
-        # Columns that are constants stay as they are: they may be text, or set a shape.
-        leaves, structure = found
-        traced = [i for i, leaf in enumerate(leaves) if leaf is None]
-        varies = recorded.depends_on(slice(None))
-        fixed = tuple(place for place in range(len(traced)) if not varies[place])
-        values = recorded.evaluated(fixed, shared[0], np.int32(0), shared[3], numbers=0)
-        constants = {i: leaf for i, leaf in enumerate(leaves) if leaf is not None}
-        constants |= {traced[place]: value for place, value in zip(fixed, values, strict=True)}
+        places, varies = sorted(recording.result), recording.depends_on(slice(None))
+        fixed = tuple(i for i in range(len(places)) if not varies[i])
+        values = recording.evaluated(fixed, *inputs, numbers=0)
+        constants |= {places[i]: value for i, value in zip(fixed, values, strict=True)}
+        return replace(self, simulator=_Simulator(recording, constants, structure))
 
-        def drawing(shared: Tree, index: Array, item: Tree) -> Replicate:
-            seed, theta, args, simulate_args = shared
-            drawn = run_once("replay", Recording.__call__, recorded, seed, index, simulate_args)
-            columns = dict(zip(traced, drawn, strict=True)) | constants
-            data = jax.tree.unflatten(structure, [columns[i] for i in range(len(leaves))])
-            args = jax.tree.unflatten(self.structures[0], args)
-            bound = bind_model(model, data, self.layout.unravel(theta), args)
-            require_identified(bound.estimator)
-            sample = bound.sample._replace(key=fresh_shocks(seed, bound.sample.key, index))
-            return Replicate(bound.estimator, sample, bound.theta, data, bound.table)
+    def data(self, index: Array, item: Tree) -> Tree:
+        assert self.simulator is not None
+        recording, constants, structure = self.simulator
+        inputs = self.seed, index, self.simulate_args
+        columns = run_once("replay", Recording.__call__, recording, *inputs) | constants
+        return jax.tree.unflatten(structure, [columns[i] for i in range(len(columns))])
 
-        return drawing
+    def replicate(self, index: Array, item: Tree) -> BoundModel:
+        args = jax.tree.unflatten(self.args_structure, self.args)
+        start = self.layout.unravel(self.theta)
+        bound = bind_model(self.model, self.data(index, item), start, args)
+        require_identified(bound.estimator)
+        key = fresh_shocks(self.seed, bound.sample.key, index)
+        return bound._replace(sample=bound.sample._replace(key=key))
 
 
 def simulation_job(
@@ -91,21 +107,25 @@ def simulation_job(
     args: Sequence[Tree],
     simulate_args: Sequence[Tree],
     statistic: Statistic | None,
-) -> Job:
+) -> Simulation:
     require_model(model)
     require_function("simulate", simulate, "simulate(key)")
     layout, theta = flatten_start(start)
     require_size("reps", reps, layout.size)
-    leaves, structures = zip(
-        flatten_args(args), flatten_args(simulate_args, "simulate_args"), strict=True
-    )
-    shared = (seed_key(seed), theta, *leaves)
-    return Job(
-        model,
-        Simulation(simulate, layout, structures),
-        int(reps),
-        shared,
+    arg_leaves, args_structure = flatten_args(args)
+    simulate_leaves, simulate_structure = flatten_args(simulate_args, "simulate_args")
+    return Simulation(
+        model=model,
+        size=int(reps),
+        seed=seed_key(seed),
         statistic=checked_statistic(statistic),
         options={"call": "monte_carlo", "seed": int(seed)},
-        inputs=shared[1:],
+        inputs=(theta, arg_leaves, simulate_leaves),
+        simulate=simulate,
+        layout=layout,
+        args_structure=args_structure,
+        simulate_args_structure=simulate_structure,
+        theta=theta,
+        args=arg_leaves,
+        simulate_args=simulate_leaves,
     )

@@ -13,10 +13,9 @@ from gmmjax.base.arrays import Tree, is_key
 from gmmjax.base.errors import InputError
 from gmmjax.covariance.hac import HAC
 from gmmjax.report import storage
-from gmmjax.runner.fused import Leaves
-from gmmjax.runner.job import Arrays
-from gmmjax.runner.machine import Machine
+from gmmjax.runner.job import Arrays, Leaves
 from gmmjax.runner.refits import agree_with_refits
+from gmmjax.runner.runner import Runner
 
 # The whole file is rewritten, so wait this many times as long as the last write took.
 _REST = 10
@@ -49,9 +48,11 @@ def stable_key(option: object) -> list[object]:
 
 
 class Checkpoint:
-    def __init__(self, path: storage.PathLike, machine: Machine) -> None:
-        self.path, self.machine, self.stored, self.due = Path(path), machine, 0, 0.0
-        job, estimator = machine.job, machine.traced.estimator
+    """The file of a run's first replications, with a header that says which run it is."""
+
+    def __init__(self, path: storage.PathLike, runner: Runner) -> None:
+        self.path, self.runner, self.stored, self.due = Path(path), runner, 0, 0.0
+        job, estimator = runner.job, runner.estimator
         run = {
             **job.options,
             **dataclasses.asdict(estimator.conventions),
@@ -78,8 +79,8 @@ class Checkpoint:
             raise self._foreign("it keeps another statistic")
         self.stored = len(leaves[0])
         count = min(self.stored, len(results[0]))
-        kept: Arrays = self.machine.arrays_of([leaf[:count] for leaf in leaves])
-        if not agree_with_refits(self.machine, kept):
+        kept: Arrays = self.runner.arrays_of([leaf[:count] for leaf in leaves])
+        if not agree_with_refits(self.runner, kept):
             # A file without stable keys is from before the corrections.
             if "cov key" not in run and (rule := self._corrected_rule()):
                 raise self._foreign(_CORRECTED.format(rule))
@@ -120,7 +121,7 @@ class Checkpoint:
 
     def _corrected_rule(self) -> object:
         """What has been corrected among the rules that this run uses, if anything."""
-        estimator = self.machine.traced.estimator
+        estimator = self.runner.estimator
         hac = estimator.cov if isinstance(estimator.cov, HAC) else HAC()
         masked = estimator.spec.drop_missing or self.run["obs_weights"] is not None
         rules = {
@@ -146,6 +147,6 @@ class Checkpoint:
     def update(self, results: Leaves, count: int, *, force: bool = False) -> None:
         began = time.monotonic()
         if count > self.stored and (force or began >= self.due):
-            arrays = self.machine.arrays_of([leaf[:count] for leaf in results])
+            arrays = self.runner.arrays_of([leaf[:count] for leaf in results])
             storage.write(self.path, arrays, self.run)
             self.stored, self.due = count, time.monotonic() + _REST * (time.monotonic() - began)

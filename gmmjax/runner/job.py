@@ -1,8 +1,8 @@
 """What the runner is asked to do, and what each replication leaves behind."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,103 +10,136 @@ import numpy as np
 
 from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.errors import InputError, require_count, require_function, unknown_name
+from gmmjax.calls.binding import BoundModel
 from gmmjax.calls.fitting import blank_fit, estimate
 from gmmjax.calls.options import Model
-from gmmjax.calls.preparation import raw_key
+from gmmjax.calls.preparation import estimator_for, raw_key
 from gmmjax.estimators.conventions import Conventions
 from gmmjax.estimators.estimator import Estimator
 from gmmjax.inputs.parameters import Layout
 from gmmjax.inputs.sample import Sample
 from gmmjax.inputs.table import Table
-from gmmjax.moments.tracing import explain_tracer_error
+from gmmjax.moments.tracing import Signature, explain_tracer_error
 from gmmjax.passes.protocol import Backend
 from gmmjax.results.fit import Fit
 
 Arrays = dict[str, Tree]  # by name, "status" among them; checkpoints store these
+Leaves = list[np.ndarray]  # the leaves of such arrays, each (replications, ...)
+Shared = dict[str, Tree]  # a job's shared fields, by name
 Statistic = Callable[[Fit, Tree], Tree]
+
+# Marks a field of a job that holds arrays which every replication reads.
+SHARED = {"shared": True}
 
 
 class Record(NamedTuple):
-    """The arrays of all replications, stacked."""
+    """What a run leaves: the arrays of all replications, each (replications, ...)."""
 
     arrays: Arrays
     layout: Layout
     conventions: Conventions
+    resumed: int  # how many were read from a checkpoint
 
 
-class Replicate(NamedTuple):
-    estimator: Estimator
-    sample: Sample
-    theta: Array
-    data: Tree = None  # what a statistic is given
-    table: Table | None = None
+class Chunk(NamedTuple):
+    """Some replications of a job."""
+
+    indices: np.ndarray  # (count,)
+    items: Tree  # their entries of `Job.items`
+
+    def take(self, places: slice | np.ndarray) -> "Chunk":
+        return jax.tree.map(lambda stack: stack[places], self)
 
 
-Drawing = Callable[[Tree, Array, Tree], Replicate]  # from what is shared, an index and its item
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Job:
+    """Many estimations of one model. A subclass says how replication i is made. It pickles.
 
+    A subclass marks its arrays with ``field(metadata=SHARED)``. They are inputs of the compiled
+    programs, and so are tracers inside `replicate` and `data`. Its other fields must be hashable.
+    """
 
-class Source:
-    """Where replications come from. It pickles, and is opened where it is to run."""
+    model: Model
+    size: int  # the number of replications
+    items: Tree = None  # NumPy arrays, (size, ...), if each replication has inputs of its own
+    statistic: Statistic | None = None
+    # What tells this run from others in a checkpoint: plain values, and arrays to hash.
+    options: Mapping[str, object] = field(default_factory=dict)
+    inputs: Tree = None
 
-    is_users: ClassVar[bool] = False  # if not, equal sources draw alike
+    # Whether `replicate` runs a function of the user's, which may read what has since changed.
+    calls_user: ClassVar[bool] = False
 
-    def opened(self, model: Model, shared: Tree) -> Drawing:
-        """Pure JAX for one replication. The user's functions are read now."""
+    def replicate(self, index: Array, item: Tree) -> BoundModel:
+        """The model with the sample and the start of one replication, in pure JAX."""
         raise NotImplementedError
 
+    def data(self, index: Array, item: Tree) -> Tree:
+        """What that replication's `statistic` is given."""
+        raise NotImplementedError
 
-@dataclass(frozen=True)
-class Fitting:
-    """What is done with each replication: algebra, for either driver. Equal ones share code."""
+    def traced(self) -> Self:
+        """The job with the user's functions read as they are now, ready to `replicate`."""
+        return self
 
-    def __call__(self, estimator: Estimator, backend: Backend) -> tuple[Arrays, Fit | None]:
+    def compute(self, estimator: Estimator, backend: Backend) -> tuple[Arrays, Fit | None]:
+        """What is kept of each replication, and its fit. This is algebra, for either driver."""
         fit, _ = estimate(estimator, backend)
-        return self.kept(fit), fit
+        return arrays_of_fit(fit), fit
 
     def blank(self, estimator: Estimator) -> Arrays:
-        """Arrays with the shapes and types of one replication's."""
-        return self.kept(blank_fit(estimator))
+        """Arrays with the shapes and types of what is kept of one replication."""
+        return arrays_of_fit(blank_fit(estimator))
 
-    @staticmethod
-    def kept(fit: Fit) -> Arrays:
-        return {
-            "params": fit.params,
-            "std_errors": fit.std_errors,
-            "j_statistic": fit.j_test.statistic,
-            "status": fit.status,
-            "df": fit.df,
-            "statistics": None,
-        }
+    @property
+    def shared(self) -> Shared:
+        return {f.name: getattr(self, f.name) for f in fields(self) if f.metadata == SHARED}
 
+    def sharing(self, shared: Shared) -> Self:
+        return replace(self, **shared)
 
-class Nesting:
-    """More fits inside each replication, of which it keeps a few figures. It pickles."""
+    @property
+    def key(self) -> Hashable:
+        """Equal for jobs that differ only in their arrays and the user's functions."""
+        others = {f.name for f in fields(Job)} | self.shared.keys()
+        settings = (f.name for f in fields(self) if f.compare and f.name not in others)
+        return type(self), *(getattr(self, name) for name in settings)
 
-    draws: int
-
-    def opened(
-        self, model: Model, replicate: Replicate, shared: Tree, index: Array
-    ) -> tuple[Source, Tree]:
-        """For a traced replicate at its estimate: the source of its draws, and what they share."""
-        raise NotImplementedError
-
-    def kept(self, fit: Arrays, draws: Arrays | None) -> Arrays:
-        """From one replication's arrays and those of its draws; None if it failed."""
-        raise NotImplementedError
+    def chunk(self, first: int, stop: int) -> Chunk:
+        items = jax.tree.map(lambda stack: stack[first:stop], self.items)
+        return Chunk(np.arange(first, stop, dtype=np.int32), items)
 
 
-class Job(NamedTuple):
-    model: Model
-    source: Source
-    size: int  # the number of replications
-    shared: Tree  # arrays that all replications read
-    stack: Tree = None  # NumPy arrays with an entry for each replication
-    statistic: Statistic | None = None
-    work: Fitting = Fitting()
-    # What tells this run from others in a checkpoint: plain values, and arrays to hash.
-    options: Mapping[str, object] = {}
-    inputs: Tree = None
-    nesting: Nesting | None = None
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SampleJob(Job):
+    """A job on data that the user gave, to which the model has been bound already."""
+
+    signature: Signature
+    sample: Sample = field(metadata=SHARED)
+    theta: Array = field(metadata=SHARED)  # (k,)
+    # For the statistic, if there is one: each leaf of the data, or None where it is not numbers.
+    columns: list[Array | None] | None = field(default=None, metadata=SHARED)
+
+    def bound(self, sample: Sample, theta: Array) -> BoundModel:
+        """The user's frame does not travel with a job, so the table holds only its shapes."""
+        schema = self.signature.schema
+        table = Table(schema.rebuild(schema.abstract(one_row=False)))
+        return BoundModel(estimator_for(self.model, self.signature), sample, theta, table)
+
+    def data(self, index: Array, item: Tree) -> Tree:
+        assert self.columns is not None
+        return self.signature.schema.rebuild(self.columns)
+
+
+def arrays_of_fit(fit: Fit) -> Arrays:
+    return {
+        "params": fit.params,
+        "std_errors": fit.std_errors,
+        "j_statistic": fit.j_test.statistic,
+        "status": fit.status,
+        "df": fit.df,
+        "statistics": None,
+    }
 
 
 def checked_statistic(statistic: Statistic | None) -> Statistic | None:

@@ -1,7 +1,8 @@
 """Run a job whose replications each have many fits inside, a few replications at a time."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +11,12 @@ import numpy as np
 from gmmjax.base.arrays import Array, Tree, is_key, on_host
 from gmmjax.base.compilation import ONE_CORE, abstract, executable
 from gmmjax.base.memory import power_of_two
-from gmmjax.calls.options import Model
+from gmmjax.calls.binding import BoundModel
 from gmmjax.graphs.recording import Recording
 from gmmjax.passes.lanes import size_in_bytes
 from gmmjax.results.fit import Fit
-from gmmjax.runner.fused import Leaves
-from gmmjax.runner.job import Arrays, Drawing, Job, Replicate, Source
-from gmmjax.runner.machine import Machine
+from gmmjax.runner.job import SHARED, Arrays, Chunk, Job, Leaves, Shared
+from gmmjax.runner.runner import Runner
 from gmmjax.runner.schedule import Schedule
 
 # Replications are grouped until their draws fill about this many lanes, within this many bytes.
@@ -24,59 +24,87 @@ _CPU_LANES, _ACCELERATOR_LANES, _GROUP_BYTES = 1024, 1 << 16, 1 << 27
 _GROUPS_IN_A_TASK = 8
 
 
-@dataclass(frozen=True)
-class _Grouped(Source):
-    """The draws of several replications. What each one's draws share is stacked."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NestedJob(Job):
+    """A job with more fits inside each replication, of which it keeps a few figures."""
 
-    source: Source
     draws: int
-    size: int
+
+    def inner(self, index: Array, estimate: Array) -> Job:
+        """The draws of one replication, at its estimate. Both arguments are traced."""
+        raise NotImplementedError
+
+    def summarize(self, fit: Arrays, draws: Arrays | None) -> Arrays:
+        """The figures, from one replication's arrays and those of its draws; None if it failed."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Grouped(Job):
+    """The draws of `group` replications as one job, each replication's after the last one's."""
+
+    first: Job  # the first replication's draws
+    group: int
+    stacked: Shared = field(metadata=SHARED)  # what each one's draws share, (group, ...)
 
     @property
-    def is_users(self) -> bool:  # type: ignore[override]
-        return self.source.is_users
+    def calls_user(self) -> bool:  # type: ignore[override]
+        return self.first.calls_user
 
-    def opened(self, model: Model, shared: Tree) -> Drawing:
-        of_one = self.source.opened(model, jax.tree.map(lambda stack: stack[0], shared))
+    @property
+    def key(self) -> Hashable:
+        return self.first.key, self.first.size, self.group
 
-        def drawing(shared: Tree, index: Array, item: Tree) -> Replicate:
-            # Alone, a replication is plainly common to all lanes, and so is staged once.
-            place = 0 if self.size == 1 else index // self.draws
-            return of_one(
-                jax.tree.map(lambda stack: stack[place], shared), index % self.draws, item
-            )
+    def traced(self) -> Self:
+        return replace(self, first=self.first.traced())
 
-        return drawing
+    def replicate(self, index: Array, item: Tree) -> BoundModel:
+        # A constant place shows the tracer that all lanes have one sample, which is staged once.
+        place = 0 if self.group == 1 else index // self.first.size
+        return self.first.sharing(_entry(self.stacked, place)).replicate(
+            index % self.first.size, item
+        )
 
 
-def _for_each(recording: Recording, shared: Tree, indices: Array, estimates: Array) -> Tree:
+def _for_each(recording: Recording, shared: Shared, indices: Array, estimates: Array) -> Shared:
     return jax.lax.map(lambda one: recording(shared, *one), (indices, estimates))
 
 
-class NestedMachine(Machine):
+class NestedRunner(Runner):
     """Memory holds the draws of one group of replications for each thread."""
 
-    def __init__(self, job: Job, chunk_size: int | None) -> None:
-        super().__init__(job, None)
-        assert job.nesting is not None
-        self._nesting, self._chunk_size, sources = job.nesting, chunk_size, []
+    job: NestedJob
+    _traced: NestedJob
 
-        def opening(shared: Tree, index: Array, estimate: Array) -> Tree:
-            replicate = self.traced.drawing(shared, index, None)._replace(theta=estimate)
-            source, common = self._nesting.opened(job.model, replicate, shared, index)
-            sources.append(source)
-            return common
+    def __init__(self, job: NestedJob, chunk_size: int | None) -> None:
+        super().__init__(job, None)
+        self._chunk_size, inner = chunk_size, None
+
+        def opening(shared: Shared, index: Array, estimate: Array) -> Shared:
+            nonlocal inner
+            inner = self._traced.sharing(shared).inner(index, estimate)
+            return inner.shared
 
         self._opening = Recording.of(opening, job.shared, np.int32(0), self.blank["params"])
-        draws, on_cpu = job.nesting.draws, self.devices[0].platform == "cpu"
-        filling = (_CPU_LANES if on_cpu else _ACCELERATOR_LANES) / draws
+        assert inner is not None
+        on_cpu = self.devices[0].platform == "cpu"
+        filling = (_CPU_LANES if on_cpu else _ACCELERATOR_LANES) / job.draws
         affordable = _GROUP_BYTES / size_in_bytes(self._opening.result)
         self._group = power_of_two(min(filling, affordable, 2 * job.size - 1))
-        blank = jax.tree.map(_zeros, abstract(self._opening.result, (self._group,)))
-        inner = Job(job.model, _Grouped(sources[0], draws, self._group), job.size * draws, blank)
-        self._inner = Machine(inner, None)
-        nothing = self._nesting.kept(jax.tree.map(_zeros, self.blank), None)
-        self.blank = self.blank | {"bootstrap": abstract(nothing)}
+        zeros = jax.tree.map(_zeros, abstract(self._opening.result, (self._group,)))
+        grouped = _Grouped(
+            model=job.model,
+            size=job.size * job.draws,
+            first=inner.sharing(_entry(zeros, 0)),
+            group=self._group,
+            stacked=zeros,
+        )
+        self._inner = Runner(grouped, None)
+        self._figures = abstract(job.summarize(jax.tree.map(_zeros, self.blank), None))
+
+    @property
+    def kept(self) -> Arrays:
+        return self.blank | {"bootstrap": self._figures}
 
     @property
     def tasks(self) -> Schedule:
@@ -87,23 +115,23 @@ class NestedMachine(Machine):
         super().halt()
         self._inner.halt()
 
-    def run(self, indices: np.ndarray, items: Tree) -> Leaves:
-        return self._with_draws(indices, super().run(indices, items))
+    def run(self, chunk: Chunk) -> Leaves:
+        return self._with_draws(chunk.indices, super().run(chunk))
 
-    def refit(self, indices: np.ndarray, nudge: Callable[[Fit], Fit] | None = None) -> Leaves:
-        return self._with_draws(indices, super().refit(indices, nudge), draw=nudge is None)
+    def refit(self, chunk: Chunk, nudge: Callable[[Fit], Fit] | None = None) -> Leaves:
+        return self._with_draws(chunk.indices, super().refit(chunk, nudge), draw=nudge is None)
 
     def _with_draws(self, indices: np.ndarray, leaves: Leaves, draw: bool = True) -> Leaves:
-        arrays = self.traced.arrays_of(leaves)
+        arrays = jax.tree.unflatten(jax.tree.structure(self.blank), leaves)
         succeeded, found = np.flatnonzero((arrays["status"] == 0) & draw), {}
         with self._jax_settings.applied():
             for first in range(0, len(succeeded), self._group):
                 group = succeeded[first : first + self._group]
                 draws = self._draws(indices[group], arrays["params"][group])
                 for place, i in enumerate(group):
-                    found[i] = self._nesting.kept(_entry(arrays, i), _entry(draws, place))
+                    found[i] = self.job.summarize(_entry(arrays, i), _entry(draws, place))
             kept = [
-                found.get(i) or self._nesting.kept(_entry(arrays, i), None)
+                found.get(i) or self.job.summarize(_entry(arrays, i), None)
                 for i in range(len(indices))
             ]
         stacked = jax.tree.map(lambda *values: np.stack(values), *kept)
@@ -111,14 +139,14 @@ class NestedMachine(Machine):
 
     def _draws(self, indices: np.ndarray, estimates: np.ndarray) -> Arrays:
         """Arrays of shape (replications, draws, ...)."""
-        count, draws = len(indices), self._nesting.draws
+        count, draws = len(indices), self.job.draws
         filled = np.minimum(np.arange(self._group), count - 1)
         inputs = self._opening, self.job.shared, indices.astype(np.int32)[filled], estimates[filled]
-        shared = executable("opening", _for_each, inputs, ONE_CORE, self._own_device())(*inputs)
-        machine = self._inner.sharing(on_host(shared))
-        leaves = machine.run(np.arange(count * draws), None)
-        self._inner.schedule = machine.schedule
-        return machine.arrays_of([leaf.reshape(count, draws, *leaf.shape[1:]) for leaf in leaves])
+        shared = executable("opening", _for_each, inputs, ONE_CORE, self.own_device())(*inputs)
+        runner = self._inner.sharing({"stacked": on_host(shared)})
+        leaves = runner.run(runner.job.chunk(0, count * draws))
+        self._inner.schedule = runner.schedule
+        return runner.arrays_of([leaf.reshape(count, draws, *leaf.shape[1:]) for leaf in leaves])
 
 
 def _zeros(like: jax.ShapeDtypeStruct) -> Array:
@@ -127,9 +155,11 @@ def _zeros(like: jax.ShapeDtypeStruct) -> Array:
     return np.zeros(like.shape, like.dtype)
 
 
-def _entry(arrays: Arrays, place: int) -> Arrays:
+def _entry(arrays: Arrays, place: Array | int) -> Arrays:
     return jax.tree.map(lambda stack: stack[place], arrays)
 
 
-def machine_for(job: Job, chunk_size: int | None) -> Machine:
-    return (Machine if job.nesting is None else NestedMachine)(job, chunk_size)
+def runner_for(job: Job, chunk_size: int | None) -> Runner:
+    if isinstance(job, NestedJob):
+        return NestedRunner(job, chunk_size)
+    return Runner(job, chunk_size)

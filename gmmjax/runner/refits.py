@@ -9,8 +9,8 @@ import numpy as np
 from gmmjax.base.arrays import Array, epsilon
 from gmmjax.base.linalg import diagonal
 from gmmjax.results.fit import Fit
-from gmmjax.runner.job import Arrays
-from gmmjax.runner.machine import Machine
+from gmmjax.runner.job import Arrays, Chunk
+from gmmjax.runner.runner import Runner
 from gmmjax.solvers.gauss_newton import GaussNewton
 from gmmjax.solvers.problem import tolerance
 
@@ -21,18 +21,19 @@ _MOST_SLACK = 0.5
 _NUDGES = 6
 
 
-def agree_with_refits(machine: Machine, kept: Arrays) -> bool:
+def agree_with_refits(runner: Runner, kept: Arrays) -> bool:
     """Whether some of the kept replications come out again, but for rounding and the tolerance."""
     succeeded = np.flatnonzero(kept["status"] == 0)
     pool = succeeded if len(succeeded) else np.arange(len(kept["status"]))
     indices = np.unique(pool[np.linspace(0, len(pool) - 1, _RECOMPUTED).astype(int)])
     old = jax.tree.map(lambda leaf: leaf[indices].astype(float), kept)
-    tol = max(machine.traced.estimator.conventions.tol, tolerance(GaussNewton()))
+    chunk = Chunk(indices.astype(np.int32), jax.tree.map(lambda a: a[indices], runner.job.items))
+    tol = max(runner.estimator.conventions.tol, tolerance(GaussNewton()))
     slack = min(_TOLERANCES * tol, _MOST_SLACK)
 
     def refit(seed: int | None = None) -> Arrays:
         nudge = None if seed is None else partial(_nudged, slack, np.random.default_rng(seed))
-        return machine.arrays_of([a.astype(float) for a in machine.refit(indices, nudge)])
+        return runner.arrays_of([a.astype(float) for a in runner.refit(chunk, nudge)])
 
     new = refit()
     allowed = jax.tree.map(lambda leaf: slack * (1 + np.abs(leaf)), new)

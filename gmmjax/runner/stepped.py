@@ -2,8 +2,8 @@
 
 import threading
 from collections.abc import Callable
-from concurrent.futures import CancelledError
 from functools import partial
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -19,14 +19,17 @@ from gmmjax.passes.lanes import Lanes, Stack
 from gmmjax.passes.protocol import Inline
 from gmmjax.results.fit import Fit
 from gmmjax.runner.buffers import Buffers, flipped
-from gmmjax.runner.traced_job import TracedJob
+from gmmjax.runner.job import Chunk, Leaves, Shared
+
+if TYPE_CHECKING:
+    from gmmjax.runner.runner import Resident, Runner
 
 # A stack is filled in this many calls, so that each one's arrays stay in the cache.
 _BATCHES = 16
 
 
 def _each(
-    wanted: tuple[int, ...], recording: Recording, shared: Tree, batch: Tree, count: Array
+    wanted: tuple[int, ...], recording: Recording, shared: Shared, batch: Tree, count: Array
 ) -> list[Array]:
     """These leaves of the recording's result, for each of the first `count` lanes."""
 
@@ -41,11 +44,13 @@ def _each(
 
 
 class Stepped:
-    def __init__(self, traced: TracedJob, stop: threading.Event) -> None:
-        self.traced, self._stop = traced, stop
+    """Stacks of a runner's replications, with `capacity` lanes at most."""
+
+    def __init__(self, runner: "Runner") -> None:
+        self._runner, self._setup = runner, runner.resident.setup
         self._buffers, self._thread = (Buffers(), Buffers()), threading.local()
-        leaves, self._structure = jax.tree.flatten(traced.setup.result)
-        varies = traced.setup.depends_on(slice(len(jax.tree.leaves(traced.job.shared)), None))
+        leaves, self._structure = jax.tree.flatten(self._setup.result)
+        varies = self._setup.depends_on(slice(len(jax.tree.leaves(runner.job.shared)), None))
         self._varies: Inline = jax.tree.unflatten(self._structure, varies)
         self._own = tuple(place for place in range(len(leaves)) if varies[place])
         self._common = tuple(place for place in range(len(leaves)) if not varies[place])
@@ -53,39 +58,39 @@ class Stepped:
         for place in self._common:
             leaves[place] = nothing if lanes.is_bulky(leaves[place]) else leaves[place]
         moments = jax.tree.unflatten(self._structure, leaves).moments
-        around = lanes.size_in_bytes((traced.item, traced.blank)) // 4
+        around = lanes.size_in_bytes((runner.item, runner.blank)) // 4
         self.capacity = min(lanes.capacity_for(moments), lanes.lanes_within(around))
 
-    def common(self, shared: Tree, device: jax.Device) -> list[Array]:
+    def common(self, shared: Shared, device: jax.Device) -> list[Array]:
         """The staged arrays that all lanes share."""
-        traced, index = self.traced, np.int32(0)
-        item = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), traced.item)
+        runner, index = self._runner, np.int32(0)
+        item = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), runner.item)
         one = jax.tree.map(lambda leaf: flipped(leaf[None]), (index, item))
         batch = abstract(one, (max(self.capacity // _BATCHES, 1),), skip=1)
-        inputs = traced.setup, shared, batch, index
+        inputs = self._setup, shared, batch, index
         compile_ahead(("each", self._own), partial(_each, self._own), inputs, ONE_CORE, device)
-        found = traced.setup.evaluated(
-            self._common, shared, index, item, numbers=traced.footprint / 8
+        found = self._setup.evaluated(
+            self._common, shared, index, item, numbers=runner.footprint / 8
         )
         return [lanes.held_once(leaf, self.capacity) for leaf in found]
 
     def run(
         self,
-        resident: Tree,
+        resident: "Resident",
         common: list[Array],
         device: jax.Device,
         width: int,
-        chunk: Tree,
+        chunk: Chunk,
         nudge: Callable[[Fit], Fit] | None = None,
-    ) -> list[np.ndarray]:
-        """`chunk` is the indices and their items. `nudge` changes the fits before the statistic."""
-        (setup, statistic, shared), count = resident, len(chunk[0])
+    ) -> Leaves:
+        """`nudge` changes the fits before the statistic."""
+        (setup, statistic, shared), count = resident, len(chunk.indices)
         in_batches = partial(self._in_batches, shared, device, max(width // _BATCHES, 1))
         stacks = self._stacks(width)
-        in_batches(setup, self._own, self._buffers[0], chunk, stacks)
+        in_batches(setup, self._own, self._buffers[0], tuple(chunk), stacks)
         with full_precision():
             backend = self._passes(stacks, common, count, width, device)
-            arrays, fit = self.traced.job.work(self.traced.estimator, backend)
+            arrays, fit = self._runner.job.compute(self._runner.estimator, backend)
 
         def lanes_first(leaf: np.ndarray) -> np.ndarray:
             return np.moveaxis(np.broadcast_to(leaf, (*leaf.shape[:-1], count)), -1, 0)
@@ -100,7 +105,7 @@ class Stepped:
 
     def _in_batches(
         self,
-        shared: Tree,
+        shared: Shared,
         device: jax.Device,
         size: int,
         recording: Recording,
@@ -112,7 +117,7 @@ class Stepped:
         """Write these leaves of the recording's result, for each lane, into `results`."""
         compiled, count = None, len(inputs[0])
         for first in range(0, count, size):
-            self._check()
+            self._runner.require_running()
             span = slice(first, min(first + size, count))
             batch = buffers.holding(jax.tree.map(lambda a, span=span: a[span], inputs), size)
             given = recording, shared, batch, np.int32(span.stop - first)
@@ -125,7 +130,7 @@ class Stepped:
     def _stacks(self, width: int) -> list[np.ndarray]:
         """This thread's memory for the staged samples, which a CPU device reads in place."""
         if getattr(self._thread, "width", None) != width:
-            like = jax.tree.leaves(abstract(self.traced.setup.result, (width,)))
+            like = jax.tree.leaves(abstract(self._setup.result, (width,)))
             self._thread.stacks = [aligned_empty(like[i].shape, like[i].dtype) for i in self._own]
             self._thread.width = width
         return self._thread.stacks
@@ -142,12 +147,8 @@ class Stepped:
         theta, nobs, valid, weight = jax.tree.map(lanes_last, _facts(staged), _facts(self._varies))
         theta, nobs = (np.broadcast_to(a, (*a.shape[:-1], count)) for a in (theta, nobs))
         stacked = jax.device_put(staged.moments, device)
-        stack = Stack(stacked, self._varies.moments, width, device, self._check)
+        stack = Stack(stacked, self._varies.moments, width, device, self._runner.require_running)
         return Lanes(stack, staged.formula, np.arange(count), theta, nobs, valid, weight)
-
-    def _check(self) -> None:
-        if self._stop.is_set():
-            raise CancelledError
 
 
 def _facts(staged: Inline) -> tuple[Array | None, ...]:

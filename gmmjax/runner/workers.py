@@ -9,22 +9,21 @@ import uuid
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
-from typing import TYPE_CHECKING, cast
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import cloudpickle
 import jax
-import numpy as np
 
-from gmmjax.base.arrays import Tree
 from gmmjax.base.cache import Cache
 from gmmjax.base.errors import GMMError, InputError
 from gmmjax.base.jax_settings import JaxSettings
 from gmmjax.base.memory import core_count, power_of_two
 from gmmjax.base.version import __version__
 from gmmjax.passes.lanes import size_in_bytes
-from gmmjax.runner.fused import Leaves
-from gmmjax.runner.machine import Machine
-from gmmjax.runner.nested import machine_for
+from gmmjax.runner.job import Chunk, Leaves
+from gmmjax.runner.nested import runner_for
+from gmmjax.runner.runner import Runner
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -37,11 +36,19 @@ _RECOUNT_SECONDS = 1.0
 # These live in the worker, for as long as its process does.
 _CODE, _RUNS = Cache(capacity=8), Cache(capacity=2)
 
-Timed = tuple[Leaves, float]
+# What a future holds depends on the kind of pool, whose `gather` reads it.
+Pending = Future[Any]
+
+
+class Timed(NamedTuple):
+    """A worker's answer."""
+
+    leaves: Leaves
+    seconds: float
 
 
 class _UnknownRunError(Exception):
-    pass
+    """This worker has not been sent the job yet."""
 
 
 def versions() -> dict[str, str]:
@@ -54,8 +61,7 @@ def run_on_worker(
     jax_settings: JaxSettings,
     expected: dict[str, str],
     payload: bytes | None,
-    indices: np.ndarray,
-    items: Tree,
+    chunk: Chunk,
 ) -> Timed | None:
     """Run one chunk. None asks for the payload, which a worker needs only once."""
     for name, version in versions().items():
@@ -65,27 +71,29 @@ def run_on_worker(
                 "could give other results there. Install the same versions on the workers."
             )
 
-    def start() -> Machine:
+    def start() -> Runner:
         if payload is None:
             raise _UnknownRunError
         code, arrays, chunk_size = pickle.loads(payload)
         job = _CODE.get((hashlib.sha256(code).digest(), jax_settings), lambda: pickle.loads(code))
-        return machine_for(job._replace(**arrays), chunk_size)
+        return runner_for(replace(job, **arrays), chunk_size)
 
     # Unpickling outside the scope would round closed-over arrays to float32.
     with jax_settings.applied():
         try:
-            machine = _RUNS.get(token, start)
+            runner = _RUNS.get(token, start)
         except _UnknownRunError:
             return None
         began = time.perf_counter()
-        return machine.run(indices, items), time.perf_counter() - began
+        return Timed(runner.run(chunk), time.perf_counter() - began)
 
 
 class Threads:
-    def __init__(self, machine: Machine, pool: Executor | None = None) -> None:
-        self.machine, self.borrowed = machine, pool is not None
-        self.pool = pool or ThreadPoolExecutor(machine.tasks.threads, "gmmjax")
+    """Chunks run in this process, by the runner itself."""
+
+    def __init__(self, runner: Runner, pool: Executor | None = None) -> None:
+        self.runner, self.borrowed = runner, pool is not None
+        self.pool = pool or ThreadPoolExecutor(runner.tasks.threads, "gmmjax")
 
     @property
     def workers(self) -> int:
@@ -97,70 +105,73 @@ class Threads:
 
     def span(self, total: int) -> int:
         """How many replications to put in each task, so that every worker gets some."""
-        tasks = self.machine.tasks
+        tasks = self.runner.tasks
         return min(tasks.chunk, math.ceil(total / self.workers / tasks.group) * tasks.group)
 
-    def submit(self, indices: np.ndarray, items: Tree, *, again: bool = False) -> Future[Tree]:
-        return self.pool.submit(self.machine.run, indices, items)
+    def submit(self, chunk: Chunk, *, again: bool = False) -> Pending:
+        return self.pool.submit(self.runner.run, chunk)
 
-    def gather(self, futures: Sequence[Future[Tree]]) -> list[Leaves | None]:
+    def gather(self, futures: Sequence[Pending]) -> list[Leaves | None]:
         """The results of the first future, and perhaps of some that follow it."""
         return [futures[0].result()]
 
     def close(self) -> None:
-        self.machine.halt()
+        self.runner.halt()
         if not self.borrowed:
             self.pool.shutdown(cancel_futures=True)
 
 
 class Processes(Threads):
-    def __init__(self, machine: Machine, pool: Executor, chunk_size: int | None) -> None:
-        super().__init__(machine, pool)
-        job, self.chunk_size, self.sent = machine.job, chunk_size, 0
+    """Chunks run by an executor's workers, each with a runner of its own."""
+
+    def __init__(self, runner: Runner, pool: Executor, chunk_size: int | None) -> None:
+        super().__init__(runner, pool)
+        job, self.chunk_size, self.sent = runner.job, chunk_size, 0
         try:
-            code = cloudpickle.dumps(
-                job._replace(size=0, shared=None, stack=None, options={}, inputs=None)
-            )
+            bare = replace(job, size=0, items=None, options={}, inputs=None)
+            code = cloudpickle.dumps(bare.sharing(dict.fromkeys(job.shared)))
         except (TypeError, pickle.PicklingError) as error:
             raise InputError(
                 f"The model or one of your functions cannot be sent to workers: {error}. Do not "
                 "let them close over open files, locks or connections."
             ) from error
-        shapes = jax.tree.map(lambda stack: stack[:0], job.stack)
-        arrays = {"size": job.size, "shared": jax.device_get(job.shared), "stack": shapes}
+        shapes = jax.tree.map(lambda stack: stack[:0], job.items)
+        arrays = {"size": job.size, "items": shapes, **jax.device_get(job.shared)}
         self.payload = cloudpickle.dumps((code, arrays, chunk_size))
         self.run = (uuid.uuid4().hex, JaxSettings.current(), versions())
-        self.task = _FIRST_CHUNKS * machine.tasks.chunk
-        self._largest = _TASK_BYTES / size_in_bytes((machine.traced.item, machine.blank))
+        self.task = _FIRST_CHUNKS * runner.tasks.chunk
+        self._largest = _TASK_BYTES / size_in_bytes((runner.item, runner.kept))
 
     def span(self, total: int) -> int:
         """The clock sizes tasks, which changes no result."""
-        first = min(_FIRST_CHUNKS * self.machine.tasks.chunk, math.ceil(total / self.workers))
+        first = min(_FIRST_CHUNKS * self.runner.tasks.chunk, math.ceil(total / self.workers))
         # Several tasks for each worker, or most would wait for the last ones.
         balanced = power_of_two(min(self.task, self._largest, total / self.workers / 8))
         return self.chunk_size or max(first, balanced)
 
-    def submit(self, indices: np.ndarray, items: Tree, *, again: bool = False) -> Future[Tree]:
+    def submit(self, chunk: Chunk, *, again: bool = False) -> Pending:
         self.sent += 1
         payload = self.payload if again or self.sent <= self.workers else None
-        return self.pool.submit(run_on_worker, *self.run, payload, indices, items)
+        return self.pool.submit(run_on_worker, *self.run, payload, chunk)
 
-    def gather(self, futures: Sequence[Future[Tree]]) -> list[Leaves | None]:
+    def gather(self, futures: Sequence[Pending]) -> list[Leaves | None]:
         found = self._fetch(futures)
         for leaves, seconds in filter(None, found):
             # A first task compiles, so a slow one is no reason for smaller ones.
             self.task = max(
                 self.task, power_of_two(len(leaves[0]) * _TASK_SECONDS / (seconds + 1e-3))
             )
-        return [None if timed is None else timed[0] for timed in found]
+        return [None if timed is None else timed.leaves for timed in found]
 
-    def _fetch(self, futures: Sequence[Future[Tree]]) -> list[Timed | None]:
+    def _fetch(self, futures: Sequence[Pending]) -> list[Timed | None]:
         return [futures[0].result()]
 
 
 class Dask(Processes):
-    def __init__(self, machine: Machine, client: Executor, chunk_size: int | None) -> None:
-        super().__init__(machine, client, chunk_size)
+    """The same for a Dask client, whose workers may come and go."""
+
+    def __init__(self, runner: Runner, client: Executor, chunk_size: int | None) -> None:
+        super().__init__(runner, client, chunk_size)
         self.client, self.counted, self.threads = cast("Client", client), -math.inf, 1
         # A task rather than scattered data, so that the scheduler can restore it if workers die.
         self.payload = self._submit(bytes, self.payload)
@@ -178,15 +189,15 @@ class Dask(Processes):
         adaptive = getattr(getattr(self.client, "cluster", None), "_adaptive", None) is not None
         return max(super().in_flight, _BACKLOG * adaptive)
 
-    def submit(self, indices: np.ndarray, items: Tree, *, again: bool = False) -> Future[Tree]:
-        return self._submit(_run_packed, self.payload, pickle.dumps((self.run, indices, items)))
+    def submit(self, chunk: Chunk, *, again: bool = False) -> Pending:
+        return self._submit(_run_packed, self.payload, pickle.dumps((self.run, chunk)))
 
-    def _submit(self, function: Callable[..., Tree], *arguments: object) -> Future[Tree]:
+    def _submit(self, function: Callable[..., object], *arguments: object) -> Pending:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             return self.pool.submit(function, *arguments, pure=False)
 
-    def _fetch(self, futures: Sequence[Future[Tree]]) -> list[Timed | None]:
+    def _fetch(self, futures: Sequence[Pending]) -> list[Timed | None]:
         """All that are ready, in one round trip."""
         ready = itertools.takewhile(lambda future: future.done(), futures[1:])
         return list(self.client.gather([futures[0], *ready]))
@@ -197,20 +208,20 @@ class Dask(Processes):
 
 def _run_packed(payload: bytes, task: bytes) -> Timed | None:
     """The task comes as bytes, since Dask would rebuild its containers."""
-    run, indices, items = pickle.loads(task)
+    run, chunk = pickle.loads(task)
     token, jax_settings, expected = run
-    return run_on_worker(token, jax_settings, expected, payload, indices, items)
+    return run_on_worker(token, jax_settings, expected, payload, chunk)
 
 
-def dispatcher(machine: Machine, executor: Executor | None, chunk_size: int | None) -> Threads:
+def dispatcher(runner: Runner, executor: Executor | None, chunk_size: int | None) -> Threads:
     if executor is None or isinstance(executor, ThreadPoolExecutor):
-        return Threads(machine, executor)
+        return Threads(runner, executor)
     if not callable(getattr(executor, "submit", None)):
         raise InputError(
             f"executor must be a concurrent.futures executor or a Dask client; got {executor!r}."
         )
     if hasattr(executor, "scheduler_info"):
-        return Dask(machine, executor, chunk_size)
+        return Dask(runner, executor, chunk_size)
     context = getattr(executor, "_mp_context", None)
     if (
         isinstance(executor, ProcessPoolExecutor)
@@ -221,4 +232,4 @@ def dispatcher(machine: Machine, executor: Executor | None, chunk_size: int | No
             "JAX deadlocks in forked processes. Build the pool with "
             'ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")).'
         )
-    return Processes(machine, executor, chunk_size)
+    return Processes(runner, executor, chunk_size)

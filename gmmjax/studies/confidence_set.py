@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,9 @@ from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.memory import require_memory
 from gmmjax.base.status import Status, first_status
 from gmmjax.base.support import DERIVATIVES, Support
+from gmmjax.calls.binding import BoundModel
 from gmmjax.calls.fitting import blank_fit
-from gmmjax.calls.options import Model, require_support
-from gmmjax.calls.preparation import estimator_for
+from gmmjax.calls.options import require_support
 from gmmjax.covariance.cosine import EWC
 from gmmjax.estimators.estimator import Estimator
 from gmmjax.estimators.search import search
@@ -26,46 +26,29 @@ from gmmjax.inference.distributions import chi2_tail, f_tail, hotelling
 from gmmjax.inference.weak import TESTS, degrees_of_freedom, robust_test
 from gmmjax.inputs.columns import to_numbers
 from gmmjax.model.gmm import GMM
-from gmmjax.moments.tracing import Signature
 from gmmjax.passes.protocol import Backend
 from gmmjax.postestimation.matching import open_fit
 from gmmjax.report.storage import PathLike
 from gmmjax.results.fit import Fit
-from gmmjax.runner.chunks import Settings, require_size, run
-from gmmjax.runner.job import (
-    Arrays,
-    Drawing,
-    Fitting,
-    Job,
-    Replicate,
-    Source,
-)
+from gmmjax.runner.chunks import require_size, run
+from gmmjax.runner.job import SHARED, Arrays, SampleJob
 from gmmjax.studies.confidence_result import ConfidenceSet
 
 
-@dataclass(frozen=True)
-class _Grid(Source):
-    signature: Signature
-    axes: tuple[int, ...]
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Grid(SampleJob):
+    """Replication i tests the grid's point i, counted with the last axis fastest."""
 
-    def opened(self, model: Model, shared: Tree) -> Drawing:
-        estimator = estimator_for(model, self.signature)
-
-        def drawing(shared: Tree, index: Array, item: Tree) -> Replicate:
-            sample, theta, grid = shared
-            places = jnp.unravel_index(index, tuple(map(len, grid)))
-            point = jnp.array([values[place] for values, place in zip(grid, places, strict=True)])
-            return Replicate(estimator, sample, theta.at[np.array(self.axes)].set(point))
-
-        return drawing
-
-
-@dataclass(frozen=True)
-class _Testing(Fitting):
     test: str
-    axes: tuple[int, ...]
+    axes: tuple[int, ...]  # the places in θ of the grid's parameters
+    grid: tuple[Array, ...] = field(metadata=SHARED)  # the values of each
 
-    def __call__(self, estimator: Estimator, backend: Backend) -> tuple[Arrays, None]:
+    def replicate(self, index: Array, item: None) -> BoundModel:
+        places = jnp.unravel_index(index, tuple(map(len, self.grid)))
+        point = jnp.array([values[i] for values, i in zip(self.grid, places, strict=True)])
+        return self.bound(self.sample, jnp.asarray(self.theta).at[np.array(self.axes)].set(point))
+
+    def compute(self, estimator: Estimator, backend: Backend) -> tuple[Arrays, None]:
         theta = backend.theta
         status, bandwidth = first_status(), None
         if others := tuple(i for i in estimator.free if i not in self.axes):
@@ -149,17 +132,21 @@ def confidence_set(
     options: dict[str, object] = {"call": "confidence_set", "test": test, "grid": list(values)}
     if estimator.bounds is not None and len(values) < len(free):
         options["rule"] = "the score of a parameter on its bound is left out"
-    inputs = (bound.sample.observations, bound.sample.args, axes)
-    job = Job(
-        model,
-        _Grid(bound.estimator.signature, places),
-        size,
-        (bound.settled(), bound.theta, axes),
-        work=_Testing(test, places),
+    job = _Grid(
+        model=model,
+        size=size,
         options=options,
-        inputs=inputs,
+        inputs=(bound.sample.observations, bound.sample.args, axes),
+        signature=estimator.signature,
+        sample=bound.settled(),
+        theta=bound.theta,
+        test=test,
+        axes=places,
+        grid=axes,
     )
-    record, resumed = run(job, Settings(progress, chunk_size, checkpoint, executor))
+    record = run(
+        job, progress=progress, chunk_size=chunk_size, checkpoint=checkpoint, executor=executor
+    )
 
     concentrated = tuple(name for name in free if name not in values)
     df = degrees_of_freedom(test, len(estimator.spec.names), len(values), len(concentrated))
@@ -179,7 +166,7 @@ def confidence_set(
         np.asarray(pvalues),
         arrays["status"],
         concentrated,
-        resumed,
+        record.resumed,
         None if denominator is None else int(denominator),
     )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import Executor
+from functools import partial
 
 from gmmjax.base.arrays import Tree
 from gmmjax.base.errors import InputError
@@ -11,10 +12,8 @@ from gmmjax.replication.results import Replications, fields_of
 from gmmjax.replication.simulation import simulation_job
 from gmmjax.report.storage import PathLike
 from gmmjax.resampling.schemes import Scheme
-from gmmjax.runner.chunks import Settings, run
-from gmmjax.runner.job import (
-    Statistic,
-)
+from gmmjax.runner.chunks import run
+from gmmjax.runner.job import Statistic
 from gmmjax.studies.nested_result import NestedStudy
 from gmmjax.studies.nesting import bootstrapping
 
@@ -71,12 +70,14 @@ def monte_carlo(
     2.0
     """
     job = simulation_job(model, simulate, start, reps, seed, args, simulate_args, statistic)
-    settings = Settings(progress, chunk_size, checkpoint, executor)
+    go = partial(
+        run, progress=progress, chunk_size=chunk_size, checkpoint=checkpoint, executor=executor
+    )
     if bootstrap_draws is None:
         if scheme is not None:
             raise InputError(
                 "scheme is for a bootstrap of each replication. Give bootstrap_draws too."
             )
-        return Replications(**fields_of(*run(job, settings)))
-    job, description, notes = bootstrapping(job, bootstrap_draws, scheme)
-    return NestedStudy.of(*run(job, settings), int(bootstrap_draws), description, notes)
+        return Replications(**fields_of(go(job)))
+    nested, description, notes = bootstrapping(job, bootstrap_draws, scheme)
+    return NestedStudy.of(go(nested), int(bootstrap_draws), description, notes)

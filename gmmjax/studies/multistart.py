@@ -10,31 +10,20 @@ from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.errors import InputError
 from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.status import Status
-from gmmjax.calls.binding import bind_model, require_within_bounds
+from gmmjax.calls.binding import BoundModel, bind_model, require_within_bounds
 from gmmjax.calls.fitting import blank_fit, estimate
-from gmmjax.calls.options import Model
-from gmmjax.calls.preparation import estimator_for, require_identified
+from gmmjax.calls.preparation import require_identified
 from gmmjax.diagnosis.bad_input import explain_data
 from gmmjax.estimators.estimator import Estimator
 from gmmjax.inputs.parameters import as_parameters, flat
 from gmmjax.model.gmm import GMM
-from gmmjax.moments.tracing import Signature
 from gmmjax.passes.protocol import Backend
 from gmmjax.replication.results import Replications, as_matrix, fields_of
 from gmmjax.report.storage import PathLike, storable
 from gmmjax.report.tables import Summary, Table, number
 from gmmjax.results.fit import Fit
-from gmmjax.runner.chunks import Settings, require_size, run
-from gmmjax.runner.job import (
-    Arrays,
-    Drawing,
-    Fitting,
-    Job,
-    Replicate,
-    Source,
-    Statistic,
-    checked_statistic,
-)
+from gmmjax.runner.chunks import require_size, run
+from gmmjax.runner.job import Arrays, SampleJob, Statistic, arrays_of_fit, checked_statistic
 
 # Estimates within this many tolerances, and one standard error, are one minimum.
 _SAME = 100
@@ -84,30 +73,18 @@ class MultiStart(Replications):
         )
 
 
-@dataclass(frozen=True)
-class _Starts(Source):
-    signature: Signature
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Starts(SampleJob):
+    """Replication i starts from its item, and keeps the criterion that ranks it."""
 
-    def opened(self, model: Model, shared: Tree) -> Drawing:
-        estimator = estimator_for(model, self.signature)
+    def replicate(self, index: Array, item: Array) -> BoundModel:
+        return self.bound(self.sample, item)
 
-        def drawing(shared: Tree, index: Array, start: Tree) -> Replicate:
-            sample, leaves = shared
-            return Replicate(
-                estimator, sample, start, leaves and self.signature.schema.rebuild(leaves)
-            )
-
-        return drawing
-
-
-@dataclass(frozen=True)
-class _Ranking(Fitting):
-    def __call__(self, estimator: Estimator, backend: Backend) -> tuple[Arrays, Fit]:
+    def compute(self, estimator: Estimator, backend: Backend) -> tuple[Arrays, Fit]:
         fit, found = estimate(estimator, backend)
         two_step = estimator.method == "two-step" and fit.j_test.df > 0
-        return self.kept(fit) | {
-            "criterion": found.first_criterion if two_step else found.objective
-        }, fit
+        criterion = found.first_criterion if two_step else found.objective
+        return arrays_of_fit(fit) | {"criterion": criterion}, fit
 
     def blank(self, estimator: Estimator) -> Arrays:
         return super().blank(estimator) | {"criterion": blank_fit(estimator).criterion}
@@ -144,19 +121,22 @@ def multistart(
     require_within_bounds(bound)
     require_size("starts", *bound.theta.shape)
     leaves = None if statistic is None else bound.table.numeric_leaves(bound.estimator.leaves)
-    job = Job(
-        model,
-        _Starts(bound.estimator.signature),
-        len(bound.theta),
-        (bound.settled(), leaves),
-        bound.theta,
-        checked_statistic(statistic),
-        _Ranking(),
+    job = _Starts(
+        model=model,
+        size=len(bound.theta),
+        items=bound.theta,
+        statistic=checked_statistic(statistic),
         options={"call": "multistart"},
         inputs=(bound.sample.observations, bound.sample.args, bound.theta),
+        signature=bound.estimator.signature,
+        sample=bound.settled(),
+        theta=bound.theta[0],
+        columns=leaves,
     )
-    record, resumed = run(job, Settings(progress, chunk_size, checkpoint, executor))
-    found = Replications(**fields_of(record, resumed))
+    record = run(
+        job, progress=progress, chunk_size=chunk_size, checkpoint=checkpoint, executor=executor
+    )
+    found = Replications(**fields_of(record))
     if found.status[0] == Status.INVALID_DATA:
         raise InputError(explain_data(bound))
 

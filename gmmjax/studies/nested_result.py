@@ -56,9 +56,7 @@ class NestedStudy(Replications):
     notes: tuple[str, ...]
 
     @classmethod
-    def of(
-        cls, record: Record, resumed: int, draws: int, scheme: str, notes: list[str]
-    ) -> "NestedStudy":
+    def of(cls, record: Record, draws: int, scheme: str, notes: list[str]) -> "NestedStudy":
         arrays, kept = record.arrays, record.arrays["bootstrap"]
         if draws == 1:
             ok, js = (
@@ -74,7 +72,7 @@ class NestedStudy(Replications):
         else:
             ends, pvalues = kept["ends"], kept["j_pvalue"]
         return cls(
-            **fields_of(record, resumed),
+            **fields_of(record),
             bootstrap_ends=ends,
             bootstrap_j_pvalues=pvalues
             if record.conventions.overidentification

@@ -1,7 +1,9 @@
 """Fit a stack of data sets."""
 
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,44 +11,35 @@ import numpy as np
 from gmmjax.base.arrays import Array, Tree, is_traced
 from gmmjax.base.errors import InputError
 from gmmjax.base.jax_settings import full_precision
-from gmmjax.calls.binding import (
-    bind_model,
-    require_within_bounds,
-)
-from gmmjax.calls.options import Model
-from gmmjax.calls.preparation import estimator_for, require_identified
+from gmmjax.calls.binding import BoundModel, bind_model, require_within_bounds
+from gmmjax.calls.preparation import require_identified
+from gmmjax.inputs.sample import Observations
 from gmmjax.model.gmm import GMM
-from gmmjax.moments.tracing import Signature
 from gmmjax.replication.results import Replications, fields_of
 from gmmjax.report.storage import PathLike
-from gmmjax.runner.chunks import Settings, require_size, run
-from gmmjax.runner.job import (
-    Drawing,
-    Job,
-    Replicate,
-    Source,
-    Statistic,
-    checked_statistic,
-    fresh_shocks,
-)
+from gmmjax.runner.chunks import require_size, run
+from gmmjax.runner.job import SampleJob, Statistic, checked_statistic, fresh_shocks
 
 
-@dataclass(frozen=True)
-class _Stacked(Source):
-    signature: Signature
+class _DataSet(NamedTuple):
+    """What is a replication's own."""
 
-    def opened(self, model: Model, shared: Tree) -> Drawing:
-        estimator = estimator_for(model, self.signature)
+    observations: Observations
+    columns: Sequence[Array | None] | None  # for the statistic
 
-        def drawing(shared: Tree, index: Array, item: Tree) -> Replicate:
-            (sample, theta), (observations, leaves) = shared, item
-            key = fresh_shocks(sample.key, 0, index)
-            data = leaves and self.signature.schema.rebuild(leaves)
-            return Replicate(
-                estimator, sample._replace(observations=observations, key=key), theta, data
-            )
 
-        return drawing
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Stack(SampleJob):
+    """Replication i fits data set i."""
+
+    def replicate(self, index: Array, item: _DataSet) -> BoundModel:
+        key = fresh_shocks(self.sample.key, 0, index)
+        sample = self.sample._replace(observations=item.observations, key=key)
+        return self.bound(sample, self.theta)
+
+    def data(self, index: Array, item: _DataSet) -> Tree:
+        assert item.columns is not None
+        return self.signature.schema.rebuild(item.columns)
 
 
 @full_precision()
@@ -90,22 +83,21 @@ def fit_many(
         )
     size = next(iter(counts.values()))
     require_size("datasets", size, len(bound.theta))
-    stack = (
-        bound.sample.observations,
-        None if statistic is None else table.numeric_leaves(estimator.leaves),
-    )
+    columns = None if statistic is None else table.numeric_leaves(estimator.leaves)
+    stack = _DataSet(bound.sample.observations, columns)
     stack = stack if is_traced(stack) else jax.tree.map(np.asarray, stack)
-    shared = (bound.sample._replace(observations=None), bound.theta)  # type: ignore[arg-type]
-    job = Job(
-        model,
-        _Stacked(estimator.signature),
-        size,
-        shared,
-        stack,
-        checked_statistic(statistic),
+    job = _Stack(
+        model=model,
+        size=size,
+        items=stack,
+        statistic=checked_statistic(statistic),
         options={"call": "fit_many"},
-        inputs=(stack[0], bound.theta, bound.sample.args),
+        inputs=(stack.observations, bound.theta, bound.sample.args),
+        signature=estimator.signature,
+        sample=bound.sample._replace(observations=Observations({}, None, ())),
+        theta=bound.theta,
     )
-    return Replications(
-        **fields_of(*run(job, Settings(progress, chunk_size, checkpoint, executor)))
+    record = run(
+        job, progress=progress, chunk_size=chunk_size, checkpoint=checkpoint, executor=executor
     )
+    return Replications(**fields_of(record))

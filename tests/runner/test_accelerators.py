@@ -10,7 +10,8 @@ import pytest
 
 import gmmjax as gj
 from gmmjax.base import compilation
-from gmmjax.runner import fused, machine, schedule
+from gmmjax.runner import fused, schedule
+from gmmjax.runner.runner import Runner
 from tests import study
 from tests.common import ZERO, close, iv_data, linear_error, numbers, refused, slow
 
@@ -83,14 +84,14 @@ def test_the_default_device_is_honoured():
     ],
 )
 def test_running_out_of_memory_halves_the_chunk(error, monkeypatch):
-    expected, call, most = numbers(study.run()), machine.Machine._call, [100]
+    expected, call, most = numbers(study.run()), Runner.call, [100]
 
     def cramped(self, schedule, *inputs):
         if schedule.chunk > most[0]:
             raise error
         return call(self, schedule, *inputs)
 
-    monkeypatch.setattr(machine.Machine, "_call", cramped)
+    monkeypatch.setattr(Runner, "call", cramped)
     close(numbers(study.run()), expected, 1e-9)
     most[0] = 0
     with refused("single replication does not fit"):

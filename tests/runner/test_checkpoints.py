@@ -11,7 +11,7 @@ import pytest
 
 import gmmjax as gj
 from gmmjax.report import storage
-from gmmjax.runner import machine
+from gmmjax.runner.runner import Runner
 from tests import released, study
 from tests.common import ROOT, close, numbers, python, refused
 
@@ -45,16 +45,16 @@ def test_kill_9(path):
 
 
 def test_ctrl_c_keeps_what_was_finished(path, monkeypatch):
-    run, started = machine.Machine.run, []
+    run, started = Runner.run, []
 
-    def interrupted(self, indices, items):
-        started.append(indices[0])
-        if indices[0] == 2048:
+    def interrupted(self, chunk):
+        started.append(chunk.indices[0])
+        if chunk.indices[0] == 2048:
             raise KeyboardInterrupt
-        return run(self, indices, items)
+        return run(self, chunk)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(machine.Machine, "run", interrupted)
+        patch.setattr(Runner, "run", interrupted)
         study.run(10**6, checkpoint=path)
     assert len(started) < 10 + 3 * os.cpu_count()
     assert study.run(3000, checkpoint=path).resumed == 2048

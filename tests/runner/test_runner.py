@@ -14,17 +14,17 @@ from tests.common import close, numbers, python
 ON_TWO_DEVICES = """
 import sys, jax, numpy as np
 import gmmjax as gj
-from gmmjax.runner import machine, schedule
+from gmmjax.runner import runner, schedule
 from gmmjax.passes import shards
 from benchmarks import peers, workloads
 from tests import common, study
 
-used, call = set(), machine.Machine._call
+used, call = set(), runner.Runner.call
 def spy(self, *inputs):
     found = call(self, *inputs)
-    used.add(self._thread.device)
+    used.add(self.own_device())
     return found
-machine.Machine._call = spy
+runner.Runner.call = spy
 stepped = common.numbers(study.run(4096))
 assert len(used) > 1
 used.clear()

@@ -58,8 +58,8 @@ def test_dask_compiles_once_in_float64_and_survives_a_killed_worker(monkeypatch)
 
         victim, submit, sent = min(client.run(os.getpid).values()), workers.Dask.submit, []
 
-        def kill_midway(self, *chunk):
-            sent.append(submit(self, *chunk))
+        def kill_midway(self, chunk):
+            sent.append(submit(self, chunk))
             if len(sent) == 8:
                 assert sum(not future.done() for future in sent) <= 6
                 os.kill(victim, signal.SIGKILL)

@@ -1,0 +1,217 @@
+"""Trace a job, and run its chunks on this machine's devices."""
+
+import copy
+import itertools
+import math
+import threading
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gmmjax.base.arrays import Array, Tree, void_unless
+from gmmjax.base.cache import Cache
+from gmmjax.base.compilation import abstract, local_devices, shapes_of
+from gmmjax.base.errors import GMMError
+from gmmjax.base.jax_settings import JaxSettings
+from gmmjax.base.memory import aligned
+from gmmjax.calls.fitting import blank_fit, shaped
+from gmmjax.calls.options import has_users_parts
+from gmmjax.estimators.estimator import Estimator
+from gmmjax.graphs.graph import Graph
+from gmmjax.graphs.recording import Recording
+from gmmjax.moments.replays import BATCH_NUMBERS
+from gmmjax.passes.lanes import size_in_bytes
+from gmmjax.passes.protocol import Inline, needed_by
+from gmmjax.results.fit import Fit
+from gmmjax.runner.fused import Fused
+from gmmjax.runner.job import Arrays, Chunk, Job, Leaves, Shared, call_users
+from gmmjax.runner.schedule import Schedule, Work, choose_schedule
+from gmmjax.runner.stepped import Stepped
+from gmmjax.sums.rows import padded_rows
+
+# The last two are how cuFFT and cuBLAS report that they have no room to work in.
+_OUT_OF_MEMORY = ("resource_exhausted", "out of memory", "cufft", "alloc_failed")
+
+
+def _out_of_memory(error: Exception) -> bool:
+    """jaxlib raises several classes for it, so the text decides."""
+    text = str(error).lower()
+    signs = [sign for sign in _OUT_OF_MEMORY if sign in text]
+    failed = signs != ["cufft"] or "plan" in text or "alloc" in text
+    return isinstance(error, MemoryError) or (bool(signs) and failed)
+
+
+class Resident(NamedTuple):
+    """What all replications read, and so is sent to a device once."""
+
+    setup: Recording  # of (shared, index, item): the replication's staged sample
+    statistic: Recording | None  # of (shared, index, item, fit)
+    shared: Shared
+
+
+class Runner:
+    """A job, traced at this call. Any thread may call `run`; each keeps to one device."""
+
+    estimator: Estimator
+
+    def __init__(self, job: Job, chunk_size: int | None) -> None:
+        self.job, self._traced = job, job.traced()
+        self.item = abstract(job.items, skip=1)
+        self.resident = self._record()
+        self.blank: Arrays = abstract(job.blank(self.estimator))  # of one fit's arrays
+        if self.resident.statistic is not None:
+            self.blank["statistics"] = abstract(self.resident.statistic.result)
+        self.footprint, self.devices = self._footprint(), local_devices()
+        self._stop, self._jax_settings = threading.Event(), JaxSettings.current()
+        self._turns, self._thread, self._placed = itertools.count(), threading.local(), Cache()
+        self.stepped, self.fused = Stepped(self), Fused(self)
+        work = Work(job.size, self.footprint, self.estimator.spec.numbers, self.stepped.capacity)
+        self.schedule = choose_schedule(work, self.devices, chunk_size)
+
+    def _record(self) -> Resident:
+        job, statistic = self.job, None
+        like = job.shared, np.int32(0), self.item
+
+        def record() -> tuple[Recording, Estimator]:
+            return Recording.of(self._stage, *like), self.estimator
+
+        # The user's functions are traced at every call, since they may read what has changed.
+        if job.calls_user or has_users_parts(job.model):
+            setup, self.estimator = record()
+        else:
+            key = job.key, shapes_of(like), JaxSettings.current()
+            setup, self.estimator = job.model._cache.get(key, record)
+        if job.statistic is not None:
+            statistic = Recording.of(self._statistic, *like, blank_fit(self.estimator))
+        return Resident(setup, statistic, job.shared)
+
+    def _stage(self, shared: Shared, index: Array, item: Tree) -> Inline:
+        bound = self._traced.sharing(shared).replicate(index, item)
+        self.estimator = estimator = bound.estimator
+        spec, formula = estimator.spec, estimator.formula
+        staged = Inline.of(spec, formula, bound.sample, bound.theta, padded_rows(spec))
+        moments = needed_by({"cov": estimator.cov.rule}, staged.moments, formula)
+        return replace(staged, moments=moments)
+
+    def _statistic(self, shared: Shared, index: Array, item: Tree, fit: Fit) -> Tree:
+        assert self.job.statistic is not None
+        data = self._traced.sharing(shared).data(index, item)
+        values = call_users(self.job.statistic, "statistic", shaped(self.estimator, fit), data)
+        # A failed replication must not leave a number that looks like a result.
+        return jax.tree.map(
+            lambda leaf: void_unless(fit.converged, leaf) if leaf.dtype.kind in "fc" else leaf,
+            jax.tree.map(jnp.asarray, values),
+        )
+
+    def _footprint(self) -> int:
+        """Roughly the bytes of one replication's largest array, and of its item."""
+        spec = self.estimator.spec
+        rows = min(spec.block_rows or spec.rows, spec.rows)
+        widest = _widest(spec.parts["moments"].graph) * (rows if spec.per_row else 1)
+        in_a_pass = max(widest, rows * len(spec.names)) * (1 + self.estimator.size)
+        if spec.resampling or spec.noise:
+            in_a_pass = max(in_a_pass, BATCH_NUMBERS)
+        recordings = filter(None, (self.resident.setup, self.resident.statistic))
+        numbers = max(in_a_pass, *(_widest(recording.trace.graph) for recording in recordings))
+        return 8 * numbers + size_in_bytes(self.item)
+
+    @property
+    def tasks(self) -> Schedule:
+        """How a run is divided among threads and workers."""
+        return self.schedule
+
+    @property
+    def kept(self) -> Arrays:
+        """The shapes and types of what `run` returns for one replication."""
+        return self.blank
+
+    def arrays_of(self, leaves: Leaves) -> Arrays:
+        return jax.tree.unflatten(jax.tree.structure(self.kept), leaves)
+
+    def halt(self) -> None:
+        self._stop.set()
+
+    def require_running(self) -> None:
+        if self._stop.is_set():
+            raise CancelledError
+
+    def sharing(self, shared: Shared) -> "Runner":
+        """The same compiled job, for other shared arrays of the same shapes."""
+        other = copy.copy(self)
+        other.resident, other._placed = self.resident._replace(shared=shared), Cache()
+        return other
+
+    def run(self, chunk: Chunk) -> Leaves:
+        """These replications, in as many calls as the schedule and the memory require."""
+        parts, done = [], 0
+        while done < len(chunk.indices):
+            schedule = self.schedule
+            try:
+                with self._jax_settings.applied():
+                    parts.append(
+                        self.call(schedule, chunk.take(slice(done, done + schedule.chunk)))
+                    )
+                done += schedule.chunk
+            except (RuntimeError, ValueError, MemoryError) as error:
+                if not _out_of_memory(error):
+                    raise
+                if schedule.chunk == 1:
+                    raise GMMError(
+                        "A single replication does not fit in memory. Use smaller samples or a "
+                        "larger machine."
+                    ) from error
+                self.schedule = schedule.narrowed(schedule.chunk // 2)
+        return self._joined(parts)
+
+    def refit(self, chunk: Chunk, nudge: Callable[[Fit], Fit] | None = None) -> Leaves:
+        """A few replications, stepped. `nudge` changes their fits before the statistic."""
+        width, device = self.stepped.capacity, self.devices[0]
+        starts = range(0, len(chunk.indices), width)
+        return self._joined(
+            [self._step(device, width, chunk.take(slice(i, i + width)), nudge) for i in starts]
+        )
+
+    def call(self, schedule: Schedule, chunk: Chunk) -> Leaves:
+        """At most `schedule.chunk` replications, on this thread's device."""
+        device = self.own_device()
+        if not schedule.fused:
+            return self._step(device, schedule.lanes, chunk)
+        resident = self._resident_on(device)
+        if schedule.wide:
+            return self.fused.run_wide(resident, device, schedule.lanes, chunk)
+        return self.fused.run(resident, device, schedule.chunk, schedule.lanes, chunk)
+
+    def own_device(self) -> jax.Device:
+        if not hasattr(self._thread, "device"):
+            self._thread.device = self.devices[next(self._turns) % len(self.devices)]
+        return self._thread.device
+
+    def _step(
+        self,
+        device: jax.Device,
+        width: int,
+        chunk: Chunk,
+        nudge: Callable[[Fit], Fit] | None = None,
+    ) -> Leaves:
+        shared = self.resident.shared
+        common = self._placed.get("common", lambda: self.stepped.common(shared, device))
+        return self.stepped.run(self._resident_on(device), common, device, width, chunk, nudge)
+
+    def _resident_on(self, device: jax.Device) -> Resident:
+        return self._placed.get(
+            device, lambda: jax.device_put(jax.tree.map(aligned, self.resident), device)
+        )
+
+    def _joined(self, parts: list[Leaves]) -> Leaves:
+        types = (leaf.dtype for leaf in jax.tree.leaves(self.blank))
+        return [np.concatenate(part, dtype=next(types)) for part in zip(*parts, strict=True)]
+
+
+def _widest(graph: Graph) -> int:
+    shapes = (getattr(graph.types[var], "shape", ()) for op in graph.ops for var in op.outputs)
+    return max(map(math.prod, shapes), default=1)
