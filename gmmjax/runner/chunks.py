@@ -18,7 +18,7 @@ from gmmjax.report.storage import PathLike
 from gmmjax.runner.checkpoint import Checkpoint
 from gmmjax.runner.job import Chunk, Job, Leaves, Record
 from gmmjax.runner.nested import runner_for
-from gmmjax.runner.schedule import LIVE_COPIES
+from gmmjax.runner.schedule import LIVE_COPIES, Scheduled
 from gmmjax.runner.workers import Pending, Threads, dispatcher
 
 MAX_REPLICATIONS = 2**31 - 1
@@ -40,7 +40,7 @@ def run(
     progress: bool,
     chunk_size: int | None,
     checkpoint: PathLike | None,
-    executor: Executor | None,
+    executor: Executor | Scheduled | None,
 ) -> Record:
     """Every replication of the job. The keywords are those of `monte_carlo`."""
     if chunk_size is not None:
@@ -49,11 +49,14 @@ def run(
         raise InputError(
             "Many fits are run from the host. Under jit or grad, use jax.vmap(model.fit)."
         )
-    runner = runner_for(job, chunk_size)
+    scheduler = None
+    if isinstance(executor, Scheduled):
+        scheduler, executor = executor.scheduler, None
+    runner = runner_for(job, chunk_size, scheduler)
     require_memory(
         job.size * size_in_bytes(runner.kept), f"The results of {job.size:,} replications", _SPLIT
     )
-    if executor is None and runner.devices[0].platform == "cpu":
+    if executor is None and runner.platform == "cpu":
         require_memory(
             LIVE_COPIES / 2 * runner.footprint, "One replication", "Use smaller samples."
         )

@@ -1,5 +1,6 @@
 """Run a chunk with the fused driver: one program, in which lanes go side by side under vmap."""
 
+import threading
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -11,25 +12,30 @@ import numpy as np
 from gmmjax.base.arrays import Array
 from gmmjax.base.compilation import ONE_CORE, abstract, executable
 from gmmjax.base.jax_settings import full_precision
+from gmmjax.base.status import Status
 from gmmjax.runner.buffers import Buffers, flipped
 from gmmjax.runner.job import Chunk, Leaves
 
 if TYPE_CHECKING:
     from gmmjax.runner.runner import Resident, Runner
 
-# On an accelerator, a fit that needs more steps than this is run again with the other slow ones.
-_FIRST_STEPS, _NO_LIMIT = 64, 2**31 - 1
+# All lanes of a wide call wait for the slowest, so a fit gets only this many steps at first.
+_FIRST_STEPS = 64
+# Slow lanes are left to the CPU. If they are over this share, the device is quicker even though it
+# repeats the others, and the call is made again with this many times the steps.
+_MANY_SLOW, _FURTHER = 1 / 32, 8
 
 
 class Fused:
     """A runner's replications, each from its staging to its statistic in one program."""
 
     def __init__(self, runner: "Runner") -> None:
-        self._runner, self._items = runner, Buffers()
+        self._runner, self._items, self._step_limit = runner, Buffers(), _FIRST_STEPS
+        # One call at a time has a device, since its lanes are sized to fill it.
+        self._in_use = {device: threading.Lock() for device in runner.devices}
 
     def _replication(self, resident: "Resident", inputs: Chunk, limit: Array | None) -> list[Array]:
         (setup, statistic, shared), runner = resident, self._runner
-        inputs = jax.tree.map(partial(flipped, lead=0), inputs)
         with full_precision():
             backend = replace(setup(shared, *inputs), in_turn=limit is None, step_limit=limit)
             arrays, fit = runner.job.compute(runner.estimator, backend)
@@ -46,7 +52,7 @@ class Fused:
         def group(g: Array, results: list[Array]) -> list[Array]:
             cut = partial(jax.lax.dynamic_slice_in_dim, start_index=g * lanes, slice_size=lanes)
             found = jax.vmap(partial(self._replication, resident, limit=None))(
-                jax.tree.map(cut, chunk)
+                jax.tree.map(lambda stack: flipped(cut(stack)), chunk)
             )
             return [
                 jax.lax.dynamic_update_slice_in_dim(kept, new, g * lanes, 0)
@@ -75,25 +81,33 @@ class Fused:
     def run_wide(
         self, resident: "Resident", device: jax.Device, width: int, chunk: Chunk
     ) -> Leaves:
-        """For an accelerator. Fits that fail within a few steps start again without a limit."""
-        results = self._wide_call(resident, device, width, chunk, _FIRST_STEPS)
-        if len(
-            slow := np.flatnonzero(
-                jax.tree.unflatten(jax.tree.structure(self._runner.blank), results)["status"]
-            )
-        ):
-            again = self._wide_call(resident, device, width, chunk.take(slow), _NO_LIMIT)
-            for result, leaf in zip(results, again, strict=True):
-                result[slow] = leaf
-        return results
+        """For an accelerator. A fit that fails here may only have been cut short."""
+        runner = self._runner
+        filled, wanted = self._filled(chunk, width)
+        key = ("wide", runner.estimator.cache, runner.job.key)
+        like = resident, filled, np.int32(0)
+        program = executable(key, self.side_by_side, like, ONE_CORE, device)
+        with self._in_use[device]:
+            runner.require_running()
+            sent = jax.device_put(filled, device)
+            while True:
+                limit = np.int32(self._step_limit)
+                leaves = [np.array(leaf)[wanted] for leaf in program(resident, sent, limit)]
+                status = runner.fit_arrays(leaves)["status"]
+                slow = np.isin(status, (Status.MAX_STEPS, Status.STALLED)).sum()
+                if slow <= _MANY_SLOW * width or limit >= runner.estimator.solver.max_steps:
+                    return leaves
+                self._step_limit = min(int(limit) * _FURTHER, 2**31 - 1)
 
-    def _wide_call(
-        self, resident: "Resident", device: jax.Device, width: int, chunk: Chunk, limit: int
-    ) -> Leaves:
-        self._runner.require_running()
-        count = len(chunk.indices)
-        chunk = jax.tree.map(flipped, chunk.take(np.minimum(np.arange(width), count - 1)))
-        inputs = resident, jax.device_put(chunk, device), np.int32(limit)
-        key = ("wide", self._runner.estimator.cache, self._runner.job.key)
-        found = executable(key, self.side_by_side, inputs, ONE_CORE, device)(*inputs)
-        return [np.array(leaf)[:count] for leaf in found]
+    def _filled(self, chunk: Chunk, width: int) -> tuple[Chunk, slice]:
+        """A chunk of the program's width, and the place in it of the one given."""
+        job, count, first = self._runner.job, len(chunk.indices), int(chunk.indices[0])
+        if count == width:
+            return chunk, slice(None)
+        # A worker holds only the items of its task.
+        held = min(map(len, jax.tree.leaves(job.items)), default=0)
+        if held < width:
+            return chunk.take(np.minimum(np.arange(width), count - 1)), slice(count)
+        # Its neighbours fill it, since a view of the items costs no copy.
+        start = min(first, held - width)
+        return job.chunk(start, start + width), slice(first - start, first - start + count)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.arrays import Array, Tree
+from gmmjax.base.arrays import Array, Tree, on_host
 from gmmjax.base.errors import InputError, require_count, require_function, unknown_name
 from gmmjax.calls.binding import BoundModel
 from gmmjax.calls.fitting import blank_fit, estimate
@@ -48,7 +48,9 @@ class Chunk(NamedTuple):
     items: Tree  # their entries of `Job.items`
 
     def take(self, places: slice | np.ndarray) -> "Chunk":
-        return jax.tree.map(lambda stack: stack[places], self)
+        """A slice stays where the items are. Scattered ones are gathered on the host."""
+        whole = self if isinstance(places, slice) else on_host(self)
+        return jax.tree.map(lambda stack: stack[places], whole)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -61,7 +63,7 @@ class Job:
 
     model: Model
     size: int  # the number of replications
-    items: Tree = None  # NumPy arrays, (size, ...), if each replication has inputs of its own
+    items: Tree = None  # arrays, (size, ...), if each replication has inputs of its own
     statistic: Statistic | None = None
     # What tells this run from others in a checkpoint: plain values, and arrays to hash.
     options: Mapping[str, object] = field(default_factory=dict)
@@ -77,6 +79,11 @@ class Job:
     def data(self, index: Array, item: Tree) -> Tree:
         """What that replication's `statistic` is given."""
         raise NotImplementedError
+
+    @property
+    def users_data(self) -> Tree:
+        """The arrays of data that the user gave, which may be on an accelerator already."""
+        return self.items
 
     def traced(self) -> Self:
         """The job with the user's functions read as they are now, ready to `replicate`."""
@@ -119,6 +126,10 @@ class SampleJob(Job):
     theta: Array = field(metadata=SHARED)  # (k,)
     # For the statistic, if there is one: each leaf of the data, or None where it is not numbers.
     columns: list[Array | None] | None = field(default=None, metadata=SHARED)
+
+    @property
+    def users_data(self) -> Tree:
+        return self.sample.observations, self.items
 
     def bound(self, sample: Sample, theta: Array) -> BoundModel:
         """The user's frame does not travel with a job, so the table holds only its shapes."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Self
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.base.arrays import Array, Tree, is_key, on_host
-from gmmjax.base.compilation import ONE_CORE, abstract, executable
+from gmmjax.base.compilation import ONE_CORE, abstract, devices_for, executable
 from gmmjax.base.memory import power_of_two
 from gmmjax.calls.binding import BoundModel
 from gmmjax.graphs.recording import Recording
@@ -17,7 +18,7 @@ from gmmjax.passes.lanes import size_in_bytes
 from gmmjax.results.fit import Fit
 from gmmjax.runner.job import SHARED, Arrays, Chunk, Job, Leaves, Shared
 from gmmjax.runner.runner import Runner
-from gmmjax.runner.schedule import Schedule
+from gmmjax.runner.schedule import Schedule, Scheduler
 
 # Replications are grouped until their draws fill about this many lanes, within this many bytes.
 _CPU_LANES, _ACCELERATOR_LANES, _GROUP_BYTES = 1024, 1 << 16, 1 << 27
@@ -66,7 +67,12 @@ class _Grouped(Job):
         )
 
 
-def _for_each(recording: Recording, shared: Shared, indices: Array, estimates: Array) -> Shared:
+def _for_each(
+    together: bool, recording: Recording, shared: Shared, indices: Array, estimates: Array
+) -> Shared:
+    """On a CPU one replication at a time is quicker, since its sample stays in the cache."""
+    if together:
+        return jax.vmap(partial(recording, shared))(indices, estimates)
     return jax.lax.map(lambda one: recording(shared, *one), (indices, estimates))
 
 
@@ -76,8 +82,8 @@ class NestedRunner(Runner):
     job: NestedJob
     _traced: NestedJob
 
-    def __init__(self, job: NestedJob, chunk_size: int | None) -> None:
-        super().__init__(job, None)
+    def __init__(self, job: NestedJob, chunk_size: int | None, scheduler: Scheduler | None) -> None:
+        super().__init__(job, None, scheduler)
         self._chunk_size, inner = chunk_size, None
 
         def opening(shared: Shared, index: Array, estimate: Array) -> Shared:
@@ -87,7 +93,8 @@ class NestedRunner(Runner):
 
         self._opening = Recording.of(opening, job.shared, np.int32(0), self.blank["params"])
         assert inner is not None
-        on_cpu = self.devices[0].platform == "cpu"
+        numbers = job.size * job.draws * self.estimator.spec.numbers
+        on_cpu = devices_for(numbers)[0].platform == "cpu" and not self.schedule.wide
         filling = (_CPU_LANES if on_cpu else _ACCELERATOR_LANES) / job.draws
         affordable = _GROUP_BYTES / size_in_bytes(self._opening.result)
         self._group = power_of_two(min(filling, affordable, 2 * job.size - 1))
@@ -99,8 +106,15 @@ class NestedRunner(Runner):
             group=self._group,
             stacked=zeros,
         )
-        self._inner = Runner(grouped, None)
+        self._inner = Runner(grouped, None, scheduler)
+        # A wide call costs as much with its lanes empty, so it has no more than it will be given.
+        self.schedule = self.schedule.within(self.tasks.chunk)
+        self._inner.schedule = self._inner.schedule.within(self._group * job.draws)
         self._figures = abstract(job.summarize(jax.tree.map(_zeros, self.blank), None))
+
+    @property
+    def platform(self) -> str:
+        return self._inner.platform
 
     @property
     def kept(self) -> Arrays:
@@ -122,9 +136,9 @@ class NestedRunner(Runner):
         return self._with_draws(chunk.indices, super().refit(chunk, nudge), draw=nudge is None)
 
     def _with_draws(self, indices: np.ndarray, leaves: Leaves, draw: bool = True) -> Leaves:
-        arrays = jax.tree.unflatten(jax.tree.structure(self.blank), leaves)
+        arrays = self.fit_arrays(leaves)
         succeeded, found = np.flatnonzero((arrays["status"] == 0) & draw), {}
-        with self._jax_settings.applied():
+        with self._inner._scope():
             for first in range(0, len(succeeded), self._group):
                 group = succeeded[first : first + self._group]
                 draws = self._draws(indices[group], arrays["params"][group])
@@ -142,8 +156,12 @@ class NestedRunner(Runner):
         count, draws = len(indices), self.job.draws
         filled = np.minimum(np.arange(self._group), count - 1)
         inputs = self._opening, self.job.shared, indices.astype(np.int32)[filled], estimates[filled]
-        shared = executable("opening", _for_each, inputs, ONE_CORE, self.own_device())(*inputs)
-        runner = self._inner.sharing({"stacked": on_host(shared)})
+        together, device = self._inner.schedule.wide, self._inner.own_device()
+        opening = partial(_for_each, together)
+        program = executable(("opening", together), opening, inputs, ONE_CORE, device)
+        stacked = program(*on_host(inputs))
+        # What an accelerator has simulated stays there.
+        runner = self._inner.sharing({"stacked": stacked if together else on_host(stacked)})
         leaves = runner.run(runner.job.chunk(0, count * draws))
         self._inner.schedule = runner.schedule
         return runner.arrays_of([leaf.reshape(count, draws, *leaf.shape[1:]) for leaf in leaves])
@@ -159,7 +177,7 @@ def _entry(arrays: Arrays, place: Array | int) -> Arrays:
     return jax.tree.map(lambda stack: stack[place], arrays)
 
 
-def runner_for(job: Job, chunk_size: int | None) -> Runner:
+def runner_for(job: Job, chunk_size: int | None, scheduler: Scheduler | None = None) -> Runner:
     if isinstance(job, NestedJob):
-        return NestedRunner(job, chunk_size)
-    return Runner(job, chunk_size)
+        return NestedRunner(job, chunk_size, scheduler)
+    return Runner(job, chunk_size, scheduler)

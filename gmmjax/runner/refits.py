@@ -9,7 +9,7 @@ import numpy as np
 from gmmjax.base.arrays import Array, epsilon
 from gmmjax.base.linalg import diagonal
 from gmmjax.results.fit import Fit
-from gmmjax.runner.job import Arrays, Chunk
+from gmmjax.runner.job import Arrays
 from gmmjax.runner.runner import Runner
 from gmmjax.solvers.gauss_newton import GaussNewton
 from gmmjax.solvers.problem import tolerance
@@ -27,7 +27,7 @@ def agree_with_refits(runner: Runner, kept: Arrays) -> bool:
     pool = succeeded if len(succeeded) else np.arange(len(kept["status"]))
     indices = np.unique(pool[np.linspace(0, len(pool) - 1, _RECOMPUTED).astype(int)])
     old = jax.tree.map(lambda leaf: leaf[indices].astype(float), kept)
-    chunk = Chunk(indices.astype(np.int32), jax.tree.map(lambda a: a[indices], runner.job.items))
+    chunk = runner.job.chunk(0, indices[-1] + 1).take(indices)
     tol = max(runner.estimator.conventions.tol, tolerance(GaussNewton()))
     slack = min(_TOLERANCES * tol, _MOST_SLACK)
 

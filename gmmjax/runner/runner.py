@@ -4,8 +4,9 @@ import copy
 import itertools
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,9 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.arrays import Array, Tree, void_unless
+from gmmjax.base.arrays import Array, Tree, on_host, void_unless
 from gmmjax.base.cache import Cache
-from gmmjax.base.compilation import abstract, local_devices, shapes_of
+from gmmjax.base.compilation import abstract, devices_for, host_beside, shapes_of
 from gmmjax.base.errors import GMMError
 from gmmjax.base.jax_settings import JaxSettings
 from gmmjax.base.memory import aligned
@@ -30,7 +31,7 @@ from gmmjax.passes.protocol import Inline, needed_by
 from gmmjax.results.fit import Fit
 from gmmjax.runner.fused import Fused
 from gmmjax.runner.job import Arrays, Chunk, Job, Leaves, Shared, call_users
-from gmmjax.runner.schedule import Schedule, Work, choose_schedule
+from gmmjax.runner.schedule import Schedule, Scheduler, Work, choose_schedule
 from gmmjax.runner.stepped import Stepped
 from gmmjax.sums.rows import padded_rows
 
@@ -59,19 +60,22 @@ class Runner:
 
     estimator: Estimator
 
-    def __init__(self, job: Job, chunk_size: int | None) -> None:
+    def __init__(
+        self, job: Job, chunk_size: int | None, scheduler: Scheduler | None = None
+    ) -> None:
         self.job, self._traced = job, job.traced()
         self.item = abstract(job.items, skip=1)
         self.resident = self._record()
         self.blank: Arrays = abstract(job.blank(self.estimator))  # of one fit's arrays
         if self.resident.statistic is not None:
             self.blank["statistics"] = abstract(self.resident.statistic.result)
-        self.footprint, self.devices = self._footprint(), local_devices()
+        self.footprint, numbers = self._footprint(), self.estimator.spec.numbers
+        self.devices = devices_for(job.size * numbers, job.users_data)
         self._stop, self._jax_settings = threading.Event(), JaxSettings.current()
         self._turns, self._thread, self._placed = itertools.count(), threading.local(), Cache()
         self.stepped, self.fused = Stepped(self), Fused(self)
-        work = Work(job.size, self.footprint, self.estimator.spec.numbers, self.stepped.capacity)
-        self.schedule = choose_schedule(work, self.devices, chunk_size)
+        work = Work(job.size, self.footprint, numbers, self.stepped.capacity, job.items is not None)
+        self.schedule = choose_schedule(work, self.devices, chunk_size, scheduler)
 
     def _record(self) -> Resident:
         job, statistic = self.job, None
@@ -126,12 +130,20 @@ class Runner:
         return self.schedule
 
     @property
+    def platform(self) -> str:
+        return str(self.devices[0].platform)
+
+    @property
     def kept(self) -> Arrays:
         """The shapes and types of what `run` returns for one replication."""
         return self.blank
 
     def arrays_of(self, leaves: Leaves) -> Arrays:
         return jax.tree.unflatten(jax.tree.structure(self.kept), leaves)
+
+    def fit_arrays(self, leaves: Leaves) -> Arrays:
+        """The same for what a driver returns, which has no figures of a nested job."""
+        return jax.tree.unflatten(jax.tree.structure(self.blank), leaves)
 
     def halt(self) -> None:
         self._stop.set()
@@ -152,7 +164,7 @@ class Runner:
         while done < len(chunk.indices):
             schedule = self.schedule
             try:
-                with self._jax_settings.applied():
+                with self._scope():
                     parts.append(
                         self.call(schedule, chunk.take(slice(done, done + schedule.chunk)))
                     )
@@ -169,8 +181,11 @@ class Runner:
         return self._joined(parts)
 
     def refit(self, chunk: Chunk, nudge: Callable[[Fit], Fit] | None = None) -> Leaves:
-        """A few replications, stepped. `nudge` changes their fits before the statistic."""
-        width, device = self.stepped.capacity, self.devices[0]
+        """Some replications again. `nudge` changes their fits before the statistic."""
+        return self._on_host(chunk, nudge)
+
+    def _on_host(self, chunk: Chunk, nudge: Callable[[Fit], Fit] | None = None) -> Leaves:
+        width, device = self.stepped.capacity, host_beside(self.devices[0])
         starts = range(0, len(chunk.indices), width)
         return self._joined(
             [self._step(device, width, chunk.take(slice(i, i + width)), nudge) for i in starts]
@@ -182,9 +197,20 @@ class Runner:
         if not schedule.fused:
             return self._step(device, schedule.lanes, chunk)
         resident = self._resident_on(device)
-        if schedule.wide:
-            return self.fused.run_wide(resident, device, schedule.lanes, chunk)
-        return self.fused.run(resident, device, schedule.chunk, schedule.lanes, chunk)
+        if not schedule.wide:
+            return self.fused.run(resident, device, schedule.chunk, schedule.lanes, chunk)
+        results = self.fused.run_wide(resident, device, schedule.lanes, chunk)
+        # The wide program has few steps and no second attempts, so only the CPU may fail a fit.
+        if len(failed := np.flatnonzero(self.fit_arrays(results)["status"])):
+            for result, leaf in zip(results, self._on_host(chunk.take(failed)), strict=True):
+                result[failed] = leaf
+        return results
+
+    @contextmanager
+    def _scope(self) -> Iterator[None]:
+        """JAX's settings are local to a thread, so each one takes those of the call."""
+        with self._jax_settings.applied(), jax.default_device(self.own_device()):
+            yield
 
     def own_device(self) -> jax.Device:
         if not hasattr(self._thread, "device"):
@@ -198,9 +224,11 @@ class Runner:
         chunk: Chunk,
         nudge: Callable[[Fit], Fit] | None = None,
     ) -> Leaves:
-        shared = self.resident.shared
-        common = self._placed.get("common", lambda: self.stepped.common(shared, device))
-        return self.stepped.run(self._resident_on(device), common, device, width, chunk, nudge)
+        with jax.default_device(device):
+            common = self._placed.get(
+                "common", lambda: self.stepped.common(on_host(self.resident.shared), device)
+            )
+            return self.stepped.run(self._resident_on(device), common, device, width, chunk, nudge)
 
     def _resident_on(self, device: jax.Device) -> Resident:
         return self._placed.get(

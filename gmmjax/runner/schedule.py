@@ -3,7 +3,8 @@
 The choice depends on sizes and devices, never on the clock.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -25,13 +26,23 @@ LIVE_COPIES = 8
 
 
 class Work(NamedTuple):
+    """The sizes of a job."""
+
     size: int  # the number of replications
     footprint: int  # the bytes of one's largest array
     numbers: float  # in one of its passes
     capacity: int  # how many make a stack
+    has_items: bool = False  # whether each one has inputs of its own to send to the device
+
+    @property
+    def lane_bytes(self) -> int:
+        """The memory to set aside for one replication."""
+        return LIVE_COPIES * self.footprint
 
 
 class Schedule(NamedTuple):
+    """How a job is divided."""
+
     fused: bool
     lanes: int  # under one vmap, or in one stack
     chunk: int  # replications in one call
@@ -45,9 +56,22 @@ class Schedule(NamedTuple):
         lanes = chunk if self.wide else min(self.lanes, chunk)
         return self._replace(lanes=lanes, chunk=chunk)
 
+    def within(self, most: int) -> "Schedule":
+        """For a runner that is never given more replications than this at once."""
+        return self.narrowed(most) if self.wide and most < self.lanes else self
+
     def narrowed(self, chunk: int) -> "Schedule":
         """To take less memory."""
         return self._replace(lanes=min(self.lanes, chunk), chunk=chunk)
+
+
+Scheduler = Callable[[Work, Sequence[jax.Device]], Schedule]
+
+
+class Scheduled(NamedTuple):
+    """Given as an executor, it runs a job here with this scheduler, whatever its size."""
+
+    scheduler: Scheduler
 
 
 def _threads(lane_bytes: int, devices: Sequence[jax.Device]) -> int:
@@ -76,15 +100,25 @@ def wide(work: Work, devices: Sequence[jax.Device]) -> Schedule:
     memory = min(f.get("bytes_limit", memory_limit()) - f.get("bytes_in_use", 0) for f in facts)
     each = -(-work.size // len(devices))
     share = min(2 * each - 1, max(each // _LEAST_CALLS, _WORTH_A_CALL))
-    lanes = power_of_two(min(memory / (2 * LIVE_COPIES * work.footprint), share, _WIDEST))
-    return Schedule(True, lanes, lanes, len(devices), lanes, wide=True)
+    lanes = power_of_two(min(memory / (2 * work.lane_bytes), share, _WIDEST))
+    if work.has_items:
+        # Calls of equal size, so that the last one sends hardly any item that it does not need.
+        lanes = math.ceil(work.size / math.ceil(work.size / lanes))
+    # While one thread has a device, the others finish their slow lanes on the CPU.
+    return Schedule(True, lanes, lanes, _threads(work.footprint, devices), lanes, wide=True)
 
 
-def choose_schedule(work: Work, devices: Sequence[jax.Device], chunk_size: int | None) -> Schedule:
+def choose_schedule(
+    work: Work,
+    devices: Sequence[jax.Device],
+    chunk_size: int | None,
+    scheduler: Scheduler | None = None,
+) -> Schedule:
     small_fits = work.footprint * _CPU_LANES <= 2 * _CPU_CACHE_BYTES
     fusing_pays = small_fits and work.size >= _LONG_RUN
     kind = wide if devices[0].platform != "cpu" else narrow if fusing_pays else stepped
-    schedule = kind(work, devices)
+    schedule = (scheduler or kind)(work, devices)
     if chunk_size is None:
         return schedule
-    return schedule.resized(min(chunk_size, max(2 * power_of_two(work.size), schedule.chunk)))
+    useful = work.size if work.has_items and schedule.wide else 2 * power_of_two(work.size)
+    return schedule.resized(min(chunk_size, max(useful, schedule.chunk)))

@@ -45,6 +45,7 @@ class Timed(NamedTuple):
 
     leaves: Leaves
     seconds: float
+    platform: str
 
 
 class _UnknownRunError(Exception):
@@ -54,6 +55,10 @@ class _UnknownRunError(Exception):
 def versions() -> dict[str, str]:
     """Those that decide results. JAX changes random streams and samplers between minor ones."""
     return {"gmmjax": __version__, "jax": ".".join(jax.__version__.split(".")[:2])}
+
+
+def _largest_task(runner: Runner) -> int:
+    return power_of_two(_TASK_BYTES / size_in_bytes((runner.item, runner.kept)))
 
 
 def run_on_worker(
@@ -76,7 +81,9 @@ def run_on_worker(
             raise _UnknownRunError
         code, arrays, chunk_size = pickle.loads(payload)
         job = _CODE.get((hashlib.sha256(code).digest(), jax_settings), lambda: pickle.loads(code))
-        return runner_for(replace(job, **arrays), chunk_size)
+        runner = runner_for(replace(job, **arrays), chunk_size)
+        runner.schedule = runner.schedule.within(_largest_task(runner))
+        return runner
 
     # Unpickling outside the scope would round closed-over arrays to float32.
     with jax_settings.applied():
@@ -85,7 +92,7 @@ def run_on_worker(
         except _UnknownRunError:
             return None
         began = time.perf_counter()
-        return Timed(runner.run(chunk), time.perf_counter() - began)
+        return Timed(runner.run(chunk), time.perf_counter() - began, runner.platform)
 
 
 class Threads:
@@ -93,6 +100,7 @@ class Threads:
 
     def __init__(self, runner: Runner, pool: Executor | None = None) -> None:
         self.runner, self.borrowed = runner, pool is not None
+        self.platforms = {runner.platform}  # where the chunks ran
         self.pool = pool or ThreadPoolExecutor(runner.tasks.threads, "gmmjax")
 
     @property
@@ -127,6 +135,7 @@ class Processes(Threads):
     def __init__(self, runner: Runner, pool: Executor, chunk_size: int | None) -> None:
         super().__init__(runner, pool)
         job, self.chunk_size, self.sent = runner.job, chunk_size, 0
+        self.platforms = set()
         try:
             bare = replace(job, size=0, items=None, options={}, inputs=None)
             code = cloudpickle.dumps(bare.sharing(dict.fromkeys(job.shared)))
@@ -136,11 +145,16 @@ class Processes(Threads):
                 "let them close over open files, locks or connections."
             ) from error
         shapes = jax.tree.map(lambda stack: stack[:0], job.items)
-        arrays = {"size": job.size, "items": shapes, **jax.device_get(job.shared)}
+        # A worker chooses its device and its driver for its own share of the run.
+        arrays = {
+            "size": math.ceil(job.size / self.workers),
+            "items": shapes,
+            **jax.device_get(job.shared),
+        }
         self.payload = cloudpickle.dumps((code, arrays, chunk_size))
         self.run = (uuid.uuid4().hex, JaxSettings.current(), versions())
         self.task = _FIRST_CHUNKS * runner.tasks.chunk
-        self._largest = _TASK_BYTES / size_in_bytes((runner.item, runner.kept))
+        self._largest = _largest_task(runner)
 
     def span(self, total: int) -> int:
         """The clock sizes tasks, which changes no result."""
@@ -156,7 +170,8 @@ class Processes(Threads):
 
     def gather(self, futures: Sequence[Pending]) -> list[Leaves | None]:
         found = self._fetch(futures)
-        for leaves, seconds in filter(None, found):
+        for leaves, seconds, platform in filter(None, found):
+            self.platforms.add(platform)
             # A first task compiles, so a slow one is no reason for smaller ones.
             self.task = max(
                 self.task, power_of_two(len(leaves[0]) * _TASK_SECONDS / (seconds + 1e-3))
@@ -171,8 +186,8 @@ class Dask(Processes):
     """The same for a Dask client, whose workers may come and go."""
 
     def __init__(self, runner: Runner, client: Executor, chunk_size: int | None) -> None:
-        super().__init__(runner, client, chunk_size)
         self.client, self.counted, self.threads = cast("Client", client), -math.inf, 1
+        super().__init__(runner, client, chunk_size)
         # A task rather than scattered data, so that the scheduler can restore it if workers die.
         self.payload = self._submit(bytes, self.payload)
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from gmmjax.base.arrays import Array, Tree, is_traced
+from gmmjax.base.compilation import on_accelerator
 from gmmjax.base.errors import InputError
 from gmmjax.base.jax_settings import full_precision
 from gmmjax.calls.binding import BoundModel, bind_model, require_within_bounds
@@ -85,7 +86,7 @@ def fit_many(
     require_size("datasets", size, len(bound.theta))
     columns = None if statistic is None else table.numeric_leaves(estimator.leaves)
     stack = _DataSet(bound.sample.observations, columns)
-    stack = stack if is_traced(stack) else jax.tree.map(np.asarray, stack)
+    stack = stack if is_traced(stack) or on_accelerator(stack) else jax.tree.map(np.asarray, stack)
     job = _Stack(
         model=model,
         size=size,
