@@ -26,8 +26,10 @@ with without_collection():
     from gmmjax.postestimation.tilting import tilting
     from gmmjax.postestimation.weak_tests import clr_test, k_test, s_test
     from gmmjax.replication.loading import load
+    from gmmjax.resampling.blocks import Blocks
     from gmmjax.resampling.bootstrap import bootstrap
-    from gmmjax.resampling.schemes import Blocks, Clusters, Multiplier, Parametric, Rows
+    from gmmjax.resampling.parametric import Parametric
+    from gmmjax.resampling.units import Clusters, Multiplier, Rows
     from gmmjax.results.comparison import compare
     from gmmjax.results.fit import Fit
     from gmmjax.results.hypothesis import Test

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import gmmjax as gj
-from gmmjax.resampling.samplers import ClusterSampler
+from gmmjax.resampling.units import ClusterSampler
 from tests import options
 from tests.common import close, take
 from tests.options import AXES, CALLS, COVARIANCES, DATA, DEFAULTS, LOST, ROWS, SCHEMES, Z, name_of

@@ -17,7 +17,7 @@ _MOVED = {
     "results.conventions": "estimators.conventions",
     "replication.bootstrap": "resampling.bootstrap",
     "replication.bootstrap_result": "resampling.bootstrap_result",
-    "replication.schemes": "resampling.schemes",
+    "replication.schemes": "",
     "replication.confidence_result": "studies.confidence_result",
     "replication.confidence_set": "studies.confidence_set",
     "replication.multistart": "studies.multistart",
@@ -63,6 +63,11 @@ def keys_from_wording(fields: Mapping[str, object]) -> dict[str, object]:
         "resamples": resamples and int(resamples[1].replace(",", "")),
         "chosen_bandwidth": bool(re.match(r"HAC, \S+ kernel, \S+ bandwidth,", words)),
     }
+
+
+def was_parametric(scheme: str) -> bool:
+    """Formats 1 and 2 said in this word only that a bootstrap's draws were simulated."""
+    return scheme == "parametric"
 
 
 def _covariance_key(words: str) -> str:

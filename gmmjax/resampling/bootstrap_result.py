@@ -6,6 +6,7 @@ import numpy as np
 
 from gmmjax.base.arrays import Tree
 from gmmjax.base.errors import EstimationError, InputError, require_choice, require_level, warn
+from gmmjax.base.released import was_parametric
 from gmmjax.inputs.parameters import Layout, flat
 from gmmjax.replication.results import Replications, as_matrix
 from gmmjax.report.storage import storable
@@ -13,6 +14,7 @@ from gmmjax.report.tables import Summary, Table, beside_error, fixed, number, pe
 from gmmjax.resampling.intervals import (
     MANY_FAILURES,
     METHODS,
+    cautions,
     quantiles,
     reaches,
     share_beyond,
@@ -35,6 +37,7 @@ class Bootstrap(Replications):
     block_length: int | None
     recentered: bool
     notes: tuple[str, ...]
+    _simulated: bool | None = None  # whether draws came from the fitted model; None in old files
 
     @property
     def vcov(self) -> np.ndarray:
@@ -51,7 +54,8 @@ class Bootstrap(Replications):
     def _j_pvalue(self) -> float:
         draws, observed = self.j_test.statistic, self.fit.j_test.statistic
         draws = draws[np.isfinite(draws)]
-        under_null = self.recentered or self.scheme == "parametric"
+        simulated = was_parametric(self.scheme) if self._simulated is None else self._simulated
+        under_null = self.recentered or simulated
         if not (self.j_test.df and under_null and len(draws) and np.isfinite(observed)):
             return np.nan
         return float(share_beyond(draws, observed))
@@ -163,14 +167,7 @@ class Bootstrap(Replications):
         return f"J = {number(test.statistic, 6)}; bootstrap p {p}; asymptotic p = {asymptotic}"
 
     def _warnings(self, level: float) -> list[str]:
-        notes = []
-        if np.mean(~self.converged) > MANY_FAILURES:
-            notes.append(
-                "Many draws failed. The rest are not a random sample, so treat these figures "
-                "with care."
-            )
-        if (self.converged.sum() + 1) * (1 - level) < 2 - 1e-9:
-            notes.append("There are too few draws for this level: the intervals are too short.")
+        notes = cautions(np.mean(~self.converged), self.converged.sum(), level)
         if flat(self.fit.on_bound).any():
             notes.append("The estimate is on a bound, where the bootstrap is not consistent.")
         return notes

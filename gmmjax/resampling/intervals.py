@@ -18,7 +18,21 @@ def share_beyond(draws: Array, observed: Array) -> Array:
     return (1 + np.sum(draws >= observed, axis=0)) / (1 + len(draws))
 
 
+def cautions(share_failed: float, draws: int, level: float) -> list[str]:
+    """What a summary must say of intervals at this level from this many draws."""
+    notes = []
+    if share_failed > MANY_FAILURES:
+        notes.append(
+            "Many draws failed. The rest are not a random sample, so treat the bootstrap's "
+            "figures with care."
+        )
+    if (draws + 1) * (1 - level) < 2 - 1e-9:
+        notes.append("There are too few draws for this level: the intervals are too short.")
+    return notes
+
+
 def studentized(gaps: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """t* = (θ* - θ̂)/se*, and zero for a parameter that is fixed."""
     return np.asarray(np.divide(gaps, errors, out=np.zeros_like(gaps), where=errors > 0))
 
 

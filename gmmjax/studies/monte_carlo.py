@@ -11,11 +11,11 @@ from gmmjax.model.gmm import GMM
 from gmmjax.replication.results import Replications, fields_of
 from gmmjax.replication.simulation import simulation_job
 from gmmjax.report.storage import PathLike
-from gmmjax.resampling.schemes import Scheme
+from gmmjax.resampling.protocol import Scheme
 from gmmjax.runner.chunks import run
 from gmmjax.runner.job import Statistic
 from gmmjax.studies.nested_result import NestedStudy
-from gmmjax.studies.nesting import bootstrapping
+from gmmjax.studies.nesting import bootstrapped
 
 
 @full_precision()
@@ -79,5 +79,5 @@ def monte_carlo(
                 "scheme is for a bootstrap of each replication. Give bootstrap_draws too."
             )
         return Replications(**fields_of(go(job)))
-    nested, description, notes = bootstrapping(job, bootstrap_draws, scheme)
-    return NestedStudy.of(go(nested), int(bootstrap_draws), description, notes)
+    nested = bootstrapped(job, bootstrap_draws, scheme)
+    return NestedStudy.of(go(nested), nested.draws, nested.description, nested.setup.notes)

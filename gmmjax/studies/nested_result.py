@@ -10,7 +10,7 @@ from gmmjax.inputs.parameters import Layout
 from gmmjax.replication.results import Replications, fields_of, with_error
 from gmmjax.report.storage import storable
 from gmmjax.report.tables import Summary, percent
-from gmmjax.resampling.intervals import MANY_FAILURES, METHODS, reaches
+from gmmjax.resampling.intervals import METHODS, cautions, reaches
 from gmmjax.runner.job import Record
 
 LEVELS = (0.8, 0.9, 0.95, 0.99)
@@ -56,7 +56,7 @@ class NestedStudy(Replications):
     notes: tuple[str, ...]
 
     @classmethod
-    def of(cls, record: Record, draws: int, scheme: str, notes: list[str]) -> "NestedStudy":
+    def of(cls, record: Record, draws: int, scheme: str, notes: tuple[str, ...]) -> "NestedStudy":
         arrays, kept = record.arrays, record.arrays["bootstrap"]
         if draws == 1:
             ok, js = (
@@ -80,7 +80,7 @@ class NestedStudy(Replications):
             failed_draws=kept["failed"],
             bootstrap_draws=draws,
             scheme=scheme,
-            notes=tuple(notes),
+            notes=notes,
         )
 
     def bootstrap_coverage(
@@ -151,11 +151,6 @@ class NestedStudy(Replications):
         notes = [*table.notes, *self.notes]
         if covered and len(covered[0]) > 1:
             notes.insert(0, "The last four columns are the coverage of each kind of interval.")
-        if failed > MANY_FAILURES * draws * ok.sum():
-            notes.append(
-                "Many draws failed. The rest are not a random sample, so treat the bootstrap's "
-                "figures with care."
-            )
-        if draws > 1 and (draws + 1) * (1 - level) < 2 - 1e-9:
-            notes.append("There are too few draws for this level: the intervals are too short.")
+        # Single draws are pooled over the replications.
+        notes += cautions(failed / (draws * ok.sum()), ok.sum() if draws == 1 else draws, level)
         return Summary(table._replace(header=header, rows=rows, facts=facts, notes=notes))

@@ -7,7 +7,8 @@ from scipy.signal import lfilter
 
 import gmmjax as gj
 from gmmjax.resampling.block_length import block_length
-from gmmjax.resampling.samplers import BlockSampler, ClusterSampler
+from gmmjax.resampling.blocks import BlockSampler
+from gmmjax.resampling.units import ClusterSampler
 from tests.common import (
     MEAN,
     ZERO,
