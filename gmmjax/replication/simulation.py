@@ -17,7 +17,6 @@ from gmmjax.calls.preparation import require_identified
 from gmmjax.graphs.recording import Recording
 from gmmjax.inputs.parameters import Layout, flatten_start
 from gmmjax.model.gmm import GMM
-from gmmjax.moments.forms import Simulated
 from gmmjax.runner.chunks import require_size
 from gmmjax.runner.job import (
     SHARED,
@@ -71,7 +70,7 @@ class Simulation(Job):
         recording = Recording.of(traced_columns, *inputs)
         assert structure is not None
         uses_key = any(recording.depends_on(slice(2)))
-        if not uses_key and not isinstance(self.model.moments, Simulated):
+        if not uses_key and not self.model._form._draws_shocks:
             warn(
                 "simulate does not use its key, so every replication gets the same data. Draw with "
                 "jax.random: NumPy's generators run only once, when the function is traced."

@@ -59,10 +59,9 @@ def test_an_accelerators_chunk_lowers_for_cuda(monkeypatch):
         assert_lowers_for_cuda(function, *inputs)
         raise LoweredError
 
-    monkeypatch.setattr(schedule, "stepped", schedule.wide)
     monkeypatch.setattr(fused, "executable", lower)
     with pytest.raises(LoweredError):
-        study.run(100)
+        study.run(100, executor=schedule.Scheduled(schedule.wide))
 
 
 def test_float32():
@@ -89,13 +88,13 @@ def test_float32_loses_no_more_than_the_condition_of_s_explains():
 
 
 @pytest.mark.slow
-def test_float32_draws_of_centred_instruments_keep_their_digits_under_any_driver(monkeypatch):
+def test_float32_draws_of_centred_instruments_keep_their_digits_under_any_driver():
     data = US | {name: US[name] - US[name].mean() for name in ("growth_lag1", "ret_lag1")}
     with jax.enable_x64(False):
         fit = HAC_EULER.fit(data, START)
         stepped = numbers(gj.bootstrap(HAC_EULER, data, fit, draws=200, seed=0))
-        monkeypatch.setattr(schedule, "stepped", schedule.wide)
-        wide = numbers(gj.bootstrap(HAC_EULER, data, fit, draws=200, seed=0))
+        executor = schedule.Scheduled(schedule.wide)
+        wide = numbers(gj.bootstrap(HAC_EULER, data, fit, draws=200, seed=0, executor=executor))
     assert np.abs((wide - stepped)[:, :2] / stepped[:, 2:4]).max() < 0.01
 
 

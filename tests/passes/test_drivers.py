@@ -122,15 +122,15 @@ def test_every_test(test):
 
 
 @pytest.mark.parametrize("kind", slow(schedule.narrow, schedule.wide))
-def test_a_long_run_extends_a_short_one(kind, monkeypatch):
-    def draws(count):
-        return gj.bootstrap(model, DATA, fit, draws=count, seed=0, statistic=lambda f, _: f.steps)
+def test_a_long_run_extends_a_short_one(kind):
+    def draws(count, executor=None):
+        options = {"statistic": lambda fit, _: fit.steps, "executor": executor}
+        return gj.bootstrap(model, DATA, fit, draws=count, seed=0, **options)
 
     model = gj.GMM(MOMENTS, cov=gj.HAC(lags=2))
     fit = model.fit(DATA, ZERO)
     stepped = draws(50)
-    monkeypatch.setattr(schedule, "stepped", kind)
-    fused = draws(70)
+    fused = draws(70, schedule.Scheduled(kind))
     close(numbers(fused)[:50], numbers(stepped), 1e-9)
     assert (fused.statistics[:50] == stepped.statistics).all()
 

@@ -10,53 +10,63 @@ import pytest
 
 import gmmjax as gj
 from gmmjax.base import compilation
-from gmmjax.runner import fused, schedule
+from gmmjax.runner import schedule
+from gmmjax.runner.job import Chunk
 from gmmjax.runner.runner import Runner
 from tests import study
 from tests.common import ZERO, close, iv_data, linear_error, numbers, refused, slow
 
+WIDE = schedule.Scheduled(schedule.wide)
+
 
 @pytest.fixture
-def calls(monkeypatch):
-    """Run as on an accelerator, and note the lanes in use, the width and the limit of each call."""
-    made, call = [], fused.Fused._wide_call
+def uploads(monkeypatch):
+    """The chunks that are handed to a device."""
+    chunks, put = [], jax.device_put
 
-    def spy(self, resident, device, width, chunk, until):
-        made.append((len(chunk[0]), width, until))
-        return call(self, resident, device, width, chunk, until)
+    def spy(tree, *more):
+        chunks.extend([tree] if isinstance(tree, Chunk) else [])
+        return put(tree, *more)
 
-    monkeypatch.setattr(schedule, "stepped", schedule.wide)
-    monkeypatch.setattr(fused.Fused, "_wide_call", spy)
-    return made
+    monkeypatch.setattr(jax, "device_put", spy)
+    return chunks
 
 
 @pytest.mark.parametrize("method", slow("two-step", "cue"))
-def test_slow_fits_are_run_again_apart(method, request):
-    def fits():
-        return gj.multistart(model, data, starts, statistic=lambda fit, _: fit.steps)
+def test_slow_and_failing_fits_end_as_they_do_on_a_cpu(method, uploads):
+    def fits(starts, executor):
+        options = {"statistic": lambda fit, _: fit.steps, "executor": executor}
+        return gj.multistart(model, data, starts, **options)
 
     model = gj.GMM(lambda theta, x: x - jnp.maximum(jnp.exp(theta), 0.1), method=method)
     data = np.asarray(study.simulate(jax.random.key(0)))
     # From a start of s, each step comes down by one. At -9 the moments are flat.
-    starts = np.r_[np.zeros(124), 90, 20, 300, -9]
-    stepped = fits()
-    made = request.getfixturevalue("calls")
-    paced = fits()
-    assert made == [(128, 128, 64), (3, 128, 2**31 - 1)]
-    np.testing.assert_array_equal(paced.status, stepped.status)
-    np.testing.assert_array_equal(paced.statistics, stepped.statistics)
-    close(numbers(paced)[:-1], numbers(stepped)[:-1], 1e-9)
+    few, many = np.r_[np.zeros(124), 90, 20, 300, -9], np.r_[np.linspace(0, 300, 127), -9]
+    for starts in (few, many):
+        stepped, wide = fits(starts, None), fits(starts, WIDE)
+        assert np.nanmax(stepped.statistics) > 200
+        np.testing.assert_array_equal(wide.status, stepped.status)
+        np.testing.assert_array_equal(wide.statistics, stepped.statistics)
+        close(numbers(wide)[:-1], numbers(stepped)[:-1], 1e-9)
+    assert len(uploads) == 2
 
 
 @pytest.mark.slow
-def test_a_run_takes_several_calls_and_a_nested_one_agrees(calls):
-    wide = study.run(2048)
-    assert len(calls) == 8
-    nested = study.run(6, bootstrap_draws=19)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(schedule, "stepped", schedule.narrow)
-        close(numbers(wide), numbers(study.run(2048)), 1e-9)
-        close(nested.bootstrap_ends, study.run(6, bootstrap_draws=19).bootstrap_ends, 1e-9)
+def test_a_run_takes_several_calls_and_a_nested_one_agrees(uploads):
+    close(numbers(study.run(2100, executor=WIDE)), numbers(study.run(2100)), 1e-9)
+    assert [len(chunk.indices) for chunk in uploads] == [256] * 9
+    nested = study.run(6, bootstrap_draws=19, executor=WIDE)
+    close(nested.bootstrap_ends, study.run(6, bootstrap_draws=19).bootstrap_ends, 1e-9)
+
+
+@pytest.mark.slow
+def test_data_sets_go_to_the_device_as_they_lie(uploads):
+    samples = np.random.default_rng(0).uniform(1, 2, (701, 30, 2))
+    wide = gj.fit_many(study.MODEL, samples, 0.0, executor=WIDE)
+    close(numbers(wide), numbers(gj.fit_many(study.MODEL, samples, 0.0)), 1e-9)
+    sent = [leaf for chunk in uploads for leaf in jax.tree.leaves(chunk.items)]
+    assert [leaf.shape for leaf in sent] == [(234, 30, 2)] * 3
+    assert all(leaf.flags.c_contiguous and np.shares_memory(leaf, samples) for leaf in sent)
 
 
 def test_lanes_fit_the_memory_that_is_free():
