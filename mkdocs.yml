@@ -44,9 +44,11 @@ nav:
       - many-fits.md
       - long-runs.md
       - failures.md
+      - recipes.md
       - coming-from.md
   - Look-up:
       - formulas.md
+      - bibliography.md
       - limits.md
       - saved-format.md
       - performance.md

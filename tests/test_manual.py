@@ -72,6 +72,18 @@ def test_examples(page):
         assert printed(code, names).split() == shown.split()
 
 
+def test_the_bibliography_has_each_source_that_the_manual_cites():
+    entries = (DOCS / "bibliography.md").read_text().splitlines()
+    text = " ".join(" ".join(page.read_text() for page in DOCS.glob("*.md")).split())
+    cited = set(
+        re.findall(r"(?:([A-Z]\w+) and )?([A-Z][a-zé]+)(?:'s)? \(?((?:19|20)\d\d)[);]", text)
+    )
+    assert len(cited) > 20
+    assert not [
+        source for source in cited if not any(all(map(e.__contains__, source)) for e in entries)
+    ]
+
+
 def test_every_public_name_and_status_is_documented():
     listed = re.findall(r"::: gmmjax\.(\S+)", (DOCS / "reference.md").read_text())
     modules = {"models": gj.models, "plot": gj.plot, "datasets": gj.datasets}
