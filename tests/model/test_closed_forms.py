@@ -63,6 +63,14 @@ def test_homoskedastic_is_2sls_with_sargans_test_and_t_statistics():
     close(np.array(fit.conf_int(0.9)).T, peer.conf_int(0.9))
 
 
+def test_with_weights_the_first_step_is_weighted_2sls_and_the_second_squares_them():
+    w, options = DATA["w"], {"cov": gj.Homoskedastic(), "obs_weights": "w"}
+    peer = linearmodels.IV2SLS(Y, X[:, :1], X[:, 1:], Z[:, 1:], weights=w).fit()
+    close(iv_model(method="one-step", **options).fit(DATA, ZERO).params, peer.params)
+    weighted = DATA | {"z": Z * w[:, None]}
+    close(iv_model(**options).fit(DATA, ZERO).params, linear_gmm(weighted, inv((Z.T * w**2) @ Z)))
+
+
 def test_two_residuals_give_3sls():
     rng = np.random.default_rng(1)
     data = DATA | {"v": Z[:, 1] + 0.5 * (Y - X @ [1, 0.5]) + rng.normal(size=120)}
