@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python
 PYTEST := -m pytest -q -n auto --maxprocesses 4
 
-.PHONY: demo test test-slow test-all lint bench bench-long docs notebooks clean
+.PHONY: demo test test-slow test-gpu test-all lint bench bench-long docs notebooks clean
 
 demo: .venv/core
 	$(BIN)/python -m gmmjax
@@ -14,6 +14,9 @@ test: .venv/test
 
 test-slow: .venv/test
 	$(BIN)/python $(PYTEST) --dist worksteal -m slow
+
+test-gpu: .venv/ready
+	$(BIN)/python scripts/test_gpu.py
 
 test-all: .venv/ready
 	$(BIN)/python scripts/test_versions.py $(PYTEST) --dist loadfile -m "not slow"

@@ -24,6 +24,9 @@ import gmmjax as gj
 from gmmjax.base import compilation
 from tests import common
 
+# These need a compiler of their own, which `make test-gpu` installs.
+collect_ignore = ["tests/gpu"]
+
 hypothesis.settings.register_profile(
     "seeded",
     derandomize=True,

@@ -11,10 +11,18 @@ ENVIRONMENTS = [("3.13", "highest"), ("3.11", "lowest-direct"), ("3.11", "highes
 
 
 def interpreter(version: str) -> str:
-    """One that is installed, or else the version, for uv to download."""
+    """One that is installed or that conda-forge has, or else the version, for uv to download."""
     pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"))
-    installed = sorted(pyenv.glob(f"versions/{version}.*/bin/python"))
-    return str(installed[-1]) if installed else shutil.which(f"python{version}") or version
+    if installed := sorted(pyenv.glob(f"versions/{version}.*/bin/python")):
+        return str(installed[-1])
+    if on_path := shutil.which(f"python{version}"):
+        return on_path
+    if micromamba := shutil.which("micromamba"):
+        folder = Path(f".venv-python-{version}").resolve()
+        create = [micromamba, "create", "--quiet", "--yes", "--prefix", str(folder)]
+        subprocess.run([*create, "--channel", "conda-forge", f"python={version}"], check=True)
+        return str(folder / "bin" / "python")
+    return version
 
 
 def passes(version: str, resolution: str) -> bool:
