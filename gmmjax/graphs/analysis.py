@@ -26,6 +26,10 @@ _ROUGH = frozenset(
     "bitcast_convert_type reduce_precision abs max min clamp reduce_max reduce_min".split()
 )
 _ORDERING = frozenset(["sort", "top_k"])
+# These give reals, but may turn a difference of one ulp into a large one.
+_STEPS = frozenset(
+    "floor ceil round sign rem atan2 reduce_precision pure_callback io_callback ffi_call".split()
+)
 
 
 class Roughness(enum.IntEnum):
@@ -87,6 +91,29 @@ def roughness(graph: Graph, theta: int) -> Roughness:
         elif names - _SMOOTH:
             found = max(found, Roughness.POSSIBLE)
     return found
+
+
+def feeding_steps(graph: Graph) -> set[int]:
+    """The values behind any rounding, index or comparison, also one inside a loop or a rule."""
+    found: set[int] = set()
+    for op in reversed(graph.ops):
+        inside = list(_nested_equations(op.inner))
+        types = [graph.types[var] for var in op.outputs]
+        types += [var.aval for eqn in inside for var in eqn.outvars]
+        real = all(jnp.issubdtype(getattr(aval, "dtype", bool), jnp.inexact) for aval in types)
+        names = {op.name, *(eqn.primitive.name for eqn in inside)}
+        if not real or names & _STEPS or found.intersection(op.outputs):
+            found.update(op.inputs)
+        elif op.name == "pow":  # a negative base asks whether its exponent is whole
+            found.add(op.inputs[1])
+    return found
+
+
+def looks_for_nan(graph: Graph, column: int, theta: int) -> bool:
+    """Whether isnan or isfinite is applied to the column, or to a function of the data alone."""
+    suspect = graph.descendants([column]) - graph.descendants([theta])
+    tests = (op for op in graph.ops if op.name in ("is_finite", "ne", "eq"))
+    return any(len(set(op.inputs)) == 1 and op.inputs[0] in suspect for op in tests)
 
 
 def searches_inside(graph: Graph, theta: int) -> bool:

@@ -3,24 +3,25 @@
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.extend.core as core
 import numpy as np
 
-from gmmjax.base.arrays import Array, Tree, is_traced, working_dtype
-from gmmjax.graphs.powers import Power, log_magnitude, product
+from gmmjax.base.arrays import Array, is_traced
 
 # Small arrays of integers stay in the graph, where they may be indices that analysis can follow.
 _EMBEDDED_SIZE = 64
 _CALLS = ("jit", "pjit", "closed_call", "eval_jaxpr", "checkpoint", "remat2")
 
-Aval = Tree  # anything with a shape and a dtype
 Values = Mapping[int, Array]
+Aval = Any  # JAX exports no one type for what has a shape and a dtype
 
 
 class Op(NamedTuple):
+    """One operation, from the numbered values `inputs` to `outputs`."""
+
     name: str
     run: Callable[..., Sequence[Array]]
     inputs: tuple[int, ...]
@@ -28,7 +29,7 @@ class Op(NamedTuple):
     detail: core.JaxprEqn | Hashable = None  # with the name, it determines `run`
 
     @property
-    def params(self) -> Mapping[str, Tree]:
+    def params(self) -> Mapping[str, Any]:
         return self.detail.params if isinstance(self.detail, core.JaxprEqn) else {}
 
     @property
@@ -51,6 +52,7 @@ class Graph:
     types: list[Aval] = field(default_factory=list)
     literals: dict[int, Array] = field(default_factory=dict)
     closed_over: list[int] = field(default_factory=list)  # inputs too, whose values are kept apart
+    as_written: list[Op] = field(default_factory=list)  # before powers were rewritten
 
     @property
     def live(self) -> set[int]:
@@ -77,10 +79,12 @@ class Graph:
         return len(self.types) - 1
 
 
-def flatten(closed: core.ClosedJaxpr, *, split_powers: bool) -> tuple[Graph, tuple[Array, ...]]:
+def flatten(
+    closed: core.ClosedJaxpr, *, split_powers: bool = False
+) -> tuple[Graph, tuple[Array, ...]]:
     """The graph of a trace, and frozen copies of the arrays that it closes over."""
     graph = Graph()
-    builder = _Builder(graph, split_powers)
+    builder = _Builder(graph)
     graph.inputs = [graph.new(var.aval) for var in closed.jaxpr.invars]
     graph.outputs = builder.inline(closed, graph.inputs)
     graph.ops = needed_ops(graph.ops, graph.outputs, effects=True)
@@ -90,8 +94,9 @@ def flatten(closed: core.ClosedJaxpr, *, split_powers: bool) -> tuple[Graph, tup
 
 @dataclass
 class _Builder:
+    """Inlines a jaxpr into the graph, and keeps the arrays that it closes over."""
+
     graph: Graph
-    split_powers: bool
     constants: dict[int, Array] = field(default_factory=dict)
 
     def constant(self, value: Array, aval: Aval, *, written: bool) -> int:
@@ -126,21 +131,9 @@ class _Builder:
                 outputs = tuple(self.inline(body, inputs))
             else:
                 outputs = tuple(graph.new(var.aval) for var in eqn.outvars)
-                real = all(getattr(v.aval, "dtype", None) == working_dtype() for v in eqn.invars)
-                if name == "pow" and real and self.split_powers:
-                    self._add_power(inputs, outputs)
-                else:
-                    graph.ops.append(Op(name, partial(bind, eqn), inputs, outputs, eqn))
+                graph.ops.append(Op(name, partial(bind, eqn), inputs, outputs, eqn))
             numbers.update(zip(eqn.outvars, outputs, strict=True))
         return [number(var) for var in jaxpr.outvars]
-
-    def _add_power(self, inputs: tuple[int, ...], outputs: tuple[int, ...]) -> None:
-        """Two operations, so that the logarithm of a base that is data can be taken once."""
-        (base, exponent), ops = inputs, self.graph.ops
-        logarithm = self.graph.new(self.graph.types[base])
-        ops.append(Op("log", lambda x: [log_magnitude(x)], (base,), (logarithm,)))
-        inputs = (base, logarithm, exponent)
-        ops.append(Op("pow", lambda *x: [product([Power(*x)], [])], inputs, outputs))
 
 
 def bind(eqn: core.JaxprEqn, *values: Array) -> Sequence[Array]:

@@ -9,13 +9,18 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from gmmjax.base.arrays import Array, Tree
+from gmmjax.base.arrays import Array
 
 
 class Power(NamedTuple):
+    """base ** exponent, for arrays that broadcast."""
+
     base: Array
     logarithm: Array  # log_magnitude(base)
     exponent: Array
+
+
+_Factors = tuple[list[Power], list[Array]]
 
 
 def log_magnitude(base: jax.Array) -> jax.Array:
@@ -42,7 +47,7 @@ def product(powers: list[Power], logs: list[Array]) -> Array:
 
 
 @functools.partial(product.defjvp, symbolic_zeros=True)
-def _product_jvp(primals: Tree, tangents: Tree) -> tuple[Array, Array]:
+def _product_jvp(primals: _Factors, tangents: _Factors) -> tuple[Array, Array]:
     powers, logs = primals
     value, terms = product(powers, logs), []
     rates = [dot for dot in tangents[1] if not isinstance(dot, SymbolicZero)]

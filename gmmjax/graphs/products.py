@@ -1,4 +1,4 @@
-"""Give a product or ratio of powers one exponential, as one would by taking logs by hand."""
+"""Take powers by exp and log, with one exponential for a product or ratio, as one would by hand."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -10,21 +10,57 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.base.arrays import Array, working_dtype
+from gmmjax.graphs.analysis import feeding_steps
 from gmmjax.graphs.graph import Graph, Op, needed_ops
-from gmmjax.graphs.powers import Power, product
+from gmmjax.graphs.powers import Power, log_magnitude, product
+from gmmjax.graphs.roots import with_true_slopes
 
 
 class _Factor(NamedTuple):
+    """A value that multiplies or divides a product."""
+
     var: int
     divides: bool
     growth: Op | None = None  # the pow or exp that makes it, if θ is in the exponent alone
 
 
-def join_powers(graph: Graph, theta: int) -> None:
-    """Rewrite a / (b·x^θ₁·exp(θ₂y)) and its like as a·(1/b)·exp(-θ₁·log x - θ₂y)."""
+def rewrite(graph: Graph, theta: int) -> None:
+    """Give clipped roots their true slope, and take powers by exp and log where that is harmless.
+
+    That way is some ulps off: 2³ falls short of 8. So it is kept from whatever feeds a floor, an
+    index or a comparison, and from powers without θ, which are computed only once anyway.
+    """
     moving = graph.descendants([theta])
+    graph.ops = graph.as_written = with_true_slopes(graph, moving)
+    allowed = moving - feeding_steps(graph)
+    _split_powers(graph, allowed)
+    _join_powers(graph, moving, allowed)
+
+
+join_powers = rewrite
+
+
+def _split_powers(graph: Graph, allowed: set[int]) -> None:
+    """Make each power two operations, so that the logarithm of data can be taken once."""
+    ops = []
+    for op in graph.ops:
+        if op.name == "pow" and op.outputs[0] in allowed and _is_real(graph, op):
+            base, exponent = op.inputs
+            logarithm = graph.new(graph.types[base])
+            ops.append(Op("log", lambda x: [log_magnitude(x)], (base,), (logarithm,)))
+            inputs = (base, logarithm, exponent)
+            ops.append(Op("pow", lambda *x: [product([Power(*x)], [])], inputs, op.outputs))
+        else:
+            ops.append(op)
+    graph.ops = ops
+
+
+def _join_powers(graph: Graph, moving: set[int], allowed: set[int]) -> None:
+    """Rewrite a / (b·x^θ₁·exp(θ₂y)) and its like as a·(1/b)·exp(-θ₁·log x - θ₂y)."""
     uses = Counter([*graph.outputs, *(var for op in graph.ops for var in op.inputs)])
-    makers = {op.outputs[0]: op for op in graph.ops if _is_real(graph, op)}
+    makers = {
+        op.outputs[0]: op for op in graph.ops if _is_real(graph, op) and op.outputs[0] in allowed
+    }
     absorbed: set[int] = set()
 
     def factors(op: Op, divides: bool, size: int) -> Iterator[_Factor]:
@@ -54,7 +90,7 @@ def join_powers(graph: Graph, theta: int) -> None:
 
 
 def _is_real(graph: Graph, op: Op) -> bool:
-    """Whether this is a product, a ratio, an exponential or a rewritten power of real numbers."""
+    """Whether this is a product, a ratio, an exponential or a power of real numbers."""
     return op.name in ("mul", "div", "exp", "pow") and all(
         getattr(graph.types[var], "dtype", None) == working_dtype()
         for var in op.inputs + op.outputs
