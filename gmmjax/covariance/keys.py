@@ -17,7 +17,10 @@ def key_of(cov: Covariance) -> str:
     if isinstance(cov, Custom):
         return type(cov.estimator).__name__
     settings = []
-    for field in dataclasses.fields(cov) if dataclasses.is_dataclass(cov) else ():
+    fields: tuple[dataclasses.Field[object], ...] = (
+        dataclasses.fields(cov) if dataclasses.is_dataclass(cov) else ()
+    )
+    for field in fields:
         value = getattr(cov, field.name)
         text = _text(bool(value) if isinstance(field.default, bool) else value)
         if text not in (None, _text(field.default), _SPELT_DEFAULTS.get(field.name)):

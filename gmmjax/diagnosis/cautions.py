@@ -7,9 +7,9 @@ from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.linalg import diagonal
 from gmmjax.calls.binding import BoundModel
 from gmmjax.covariance.independent import Robust
-from gmmjax.diagnosis.bad_input import moment_subject
 from gmmjax.diagnosis.decisive import decisive_row
 from gmmjax.diagnosis.singular import correlations
+from gmmjax.diagnosis.words import moment_subject
 from gmmjax.estimators.estimator import Estimate
 from gmmjax.estimators.quadratic import lacks_variance
 from gmmjax.passes.common import Evaluation, long_run_at

@@ -6,7 +6,7 @@ from gmmjax.base.arrays import Array
 from gmmjax.base.jax_settings import full_precision
 from gmmjax.calls.binding import BoundModel
 from gmmjax.calls.fitting import estimate
-from gmmjax.diagnosis.bad_input import row_name
+from gmmjax.diagnosis.words import row_name
 from gmmjax.report.tables import number
 from gmmjax.results.fit import Fit
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from types import TracebackType
 
 from gmmjax.base.arrays import Array
-from gmmjax.diagnosis.bad_input import point
+from gmmjax.diagnosis.words import point
 from gmmjax.report.progress import progress_bar
 from gmmjax.report.tables import number
 

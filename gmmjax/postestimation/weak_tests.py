@@ -12,7 +12,9 @@ from gmmjax.calls.binding import bind_model
 from gmmjax.calls.options import require_support
 from gmmjax.calls.preparation import require_identified
 from gmmjax.covariance.cosine import EWC
-from gmmjax.diagnosis.bad_input import explain_data, explain_start, point
+from gmmjax.diagnosis.bad_input import explain_data
+from gmmjax.diagnosis.not_finite import explain_not_finite
+from gmmjax.diagnosis.words import point
 from gmmjax.inference.distributions import hotelling
 from gmmjax.inference.weak import TESTS, Outcome, degrees_of_freedom, robust_test
 from gmmjax.model.gmm import GMM
@@ -86,7 +88,7 @@ def _test(test: str, model: GMM, data: Tree, theta: Tree, args: Sequence[Tree]) 
         if not valid:
             raise InputError(explain_data(bound))
         if not np.isfinite(mean).all():
-            raise InputError(explain_start(bound, derivative=False).replace("the start", "theta"))
+            raise InputError(explain_not_finite(bound, mean, place="theta"))
         derivative = "" if test == "s" else ", or the derivative of the moments lacks full rank"
         raise InputError(
             f"There is no {name} test at "

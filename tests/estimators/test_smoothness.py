@@ -37,8 +37,8 @@ def test_a_smoothed_quantile_is_not_rough():
     assert study.converged.mean() > 0.95
 
 
-def test_a_kink_names_the_solver_without_derivatives():
-    with refused("on a kink", "gj.DerivativeFree()"):
+def test_a_kink_that_misses_zero_has_no_root():
+    with refused("no root near theta = 1"):
         gj.GMM(lambda t, x: jnp.abs(t - 1) + x**2 + 1).fit(X, 3.0)
 
 

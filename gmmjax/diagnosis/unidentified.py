@@ -1,0 +1,87 @@
+"""Explain a derivative D that lacks full rank where the solver stopped."""
+
+import numpy as np
+
+from gmmjax.diagnosis.failure import Failure
+from gmmjax.diagnosis.singular import dependent_columns, has_full_rank, how_many, unit_columns
+from gmmjax.diagnosis.stops import remedy_for_steps, tested_cause
+from gmmjax.diagnosis.words import named, point
+from gmmjax.graphs.analysis import Roughness
+from gmmjax.passes.common import linearize
+
+
+def unidentified(failure: Failure) -> str:
+    jacobian, moved = failure.found.jacobian, failure.found.x != failure.start
+    flat = np.sum(jacobian**2, axis=0) == 0
+    if (flat & moved).any() and failure.estimator.spec.roughness >= Roughness.STEPS:
+        cause = None if failure.estimator.by_values else _plateau(failure, flat & moved)
+    else:
+        cause = tested_cause(failure)
+    if cause or flat.any():
+        return cause or _flat(failure, flat)
+    at_start = failure.backend.run(linearize, failure.start).jacobian
+    if moved.any() and has_full_rank(failure.found.whitener @ at_start):
+        return (
+            f"The solver stopped {failure.journey}, where the derivatives of the moments are "
+            "linearly dependent or vanish, though at the start they are not. No standard error "
+            "exists there. Try other starts (gj.multistart), or bounds."
+        )
+    spread = np.sqrt(np.abs(np.diag(failure.found.moment_cov)))
+    balanced = unit_columns(unit_columns(unit_columns(jacobian).T).T)
+    if has_full_rank(balanced) and not failure.found.stages:
+        return (
+            f"Under the first weight the parameters are not identified at {failure.where}, "
+            "though they are under another. The moments' standard deviations run from "
+            f"{spread.min():.2g} to {spread.max():.2g}: put them on one scale, use "
+            "gj.Instrumented with its 2SLS weight, or give a weight that does not ignore "
+            "some of them."
+        )
+    dependent, surplus = dependent_columns(balanced)
+    which = named(failure.names, dependent)
+    return (
+        f"The parameters {which} are not separately identified at {failure.where}: their "
+        "derivatives are linearly dependent, as when they enter only as a sum or a product, or "
+        f"regressors are collinear. Remove or fix {how_many(failure.names, surplus)}. If the "
+        "point is far from any plausible value, try another start."
+    )
+
+
+def _plateau(failure: Failure, flat: np.ndarray) -> str:
+    return (
+        f"The solver stopped {failure.journey}, where the moments no longer depend on "
+        f"{named(failure.names, flat)}. Set bounds that keep it where they do, or try other starts "
+        "(gj.multistart)."
+    )
+
+
+def _flat(failure: Failure, flat: np.ndarray) -> str:
+    which = named(failure.names, flat)
+    # A walk by values drifts along a parameter that does nothing.
+    x = np.where(flat & failure.estimator.by_values, failure.start, failure.found.x)
+    if (x != failure.start)[flat].any():
+        return _plateau(failure, flat)
+    # Moves of every size, since the units of the parameters are unknown.
+    moves = np.outer([s * 10.0**e for e in range(-8, 9) for s in (-1, 1)] + [0], flat)
+    seen, where = (
+        [failure.backend.run(linearize, x + move) for move in moves],
+        point(failure.names, x),
+    )
+    means = np.array([at.mean for at in seen])
+    if (means == means[-1]).all():
+        return (
+            f"The moments do not depend on parameter {which} at {where}. Remove it, "
+            "check its spelling, or hold it with fixed=. If it is multiplied by a zero, "
+            "start elsewhere."
+        )
+    if failure.estimator.by_values:
+        return f"The moments are flat in {which} around {where}. Start elsewhere."
+    slopes = np.array([at.jacobian[:, flat] for at in seen])
+    if failure.estimator.spec.roughness > Roughness.POSSIBLE and not np.nan_to_num(slopes).any():
+        return (
+            f"The derivative of the moments in {which} is zero everywhere it exists. "
+            f"{remedy_for_steps(failure)}"
+        )
+    return (
+        f"The derivative of the moments in {which} is zero at the start ({failure.where}), "
+        "though the moments depend on it further away. Start elsewhere."
+    )
