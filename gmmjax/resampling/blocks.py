@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.base.arrays import Array
-from gmmjax.base.errors import InputError, require_choice, require_count
+from gmmjax.base.errors import InputError, require_choice, require_count, warn
 from gmmjax.base.random import uniform_integers
 from gmmjax.base.support import Cov, Support
 from gmmjax.calls.binding import BoundModel
+from gmmjax.inputs.order import series_caution
 from gmmjax.inputs.sample import Draw
 from gmmjax.passes.common import contributions
 from gmmjax.resampling.block_length import block_length
@@ -97,6 +98,16 @@ class BlockSampler(CountSampler):
         order = (starts[:, None] + jnp.arange(length, dtype=jnp.int32)).ravel()[:n]
         order = jnp.where(order < n, order, order - n)
         return Draw(tally(order, n), order)
+
+    def cautions(self, bound: BoundModel, with_statistic: bool) -> list[str]:
+        remedy = (
+            "Sort a series by time. For a panel use gj.Clusters(unit), or the default scheme of "
+            "gj.HAC(time=...)."
+        )
+        caution = series_caution(bound.table, bound.estimator.spec.row_leaves, "gj.Blocks", remedy)
+        if caution:
+            warn(caution)
+        return [*super().cautions(bound, with_statistic), *filter(None, [caution])]
 
     def expected_counts(self) -> np.ndarray:
         if self.kind != "moving":
