@@ -27,6 +27,10 @@ class EstimationError(GMMError):
         self.fit = fit
 
 
+class NotIdentifiedError(InputError):
+    """The moments that are left do not determine the parameters."""
+
+
 class UnknownNameError(InputError):
     name: object = None
 

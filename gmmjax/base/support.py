@@ -71,6 +71,7 @@ class Annotations(NamedTuple):
     weight: Support | None = None
     facts: tuple[tuple[str, str], ...] = ()
     notes: tuple[str, ...] = ()
+    unordered: str | None = None  # if its rows cannot be periods: what it is, why, and the remedy
 
 
 def first_conflict(chosen: Iterable[Support]) -> str | None:

@@ -225,6 +225,9 @@ def require_support(model: Model, *calls: Support) -> None:
     """Refuse a test or a scheme that this model's options cannot honour."""
     require_model(model)
     require_supported([*declared(model), *calls])
+    in_time = [call for call in calls if any(need.trait is Cov.ORDERED for need in call.needs)]
+    if in_time and (unordered := model._annotations().unordered):
+        raise InputError(f"{in_time[0].name} cannot be combined with {unordered}")
 
 
 def has_users_parts(model: Model) -> bool:

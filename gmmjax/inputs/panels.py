@@ -1,4 +1,4 @@
-"""A long frame as one grid of units by periods for each column."""
+"""A long frame as one grid of periods by units for each column."""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -70,7 +70,7 @@ def cells_of(time: Hashable, times: Column, unit: Hashable | None, units: Column
 def wide(
     data: Tree, unit: str, time: str, columns: Sequence[str]
 ) -> tuple[dict[str, Array], Cells]:
-    """Each column as (units, periods), NaN where absent. Only those columns may be traced."""
+    """Each column as (periods, units), NaN where absent. Only those columns may be traced."""
     with naming_misread_files(data):
         table = Table(with_named_index(data, time))
         leaves = [table.schema.index(name) for name in (unit, time, *columns)]
@@ -79,8 +79,8 @@ def wide(
     cells = cells_of(time, table.leaf(leaves[1]), unit, table.leaf(leaves[0]))
     size = math.prod(cells.shape)
     require_memory(8.0 * size * (1 + len(columns)), "The panel", "Use fewer periods.")
-    sources = np.full(size, rows)
-    sources[cells.flat] = np.arange(rows)
+    sources = np.full(cells.shape[::-1], rows)
+    sources[cells.periods.places, cells.rows] = np.arange(rows)
     grids = {}
     for name, leaf in zip(columns, leaves[2:], strict=True):
         values = table.numbers(leaf)
@@ -88,10 +88,19 @@ def wide(
             raise InputError(
                 f"Column {name!r} must hold one number for each row; got shape {values.shape}."
             )
-        xp = array_module(values)
-        if xp is np and np.isinf(values).any():
+        if not is_traced(values) and np.isinf(values).any():
             raise InputError(
                 f"Column {name!r} holds infinite values. Make them NaN to leave them out."
             )
-        grids[name] = xp.append(xp.asarray(values), np.nan)[sources].reshape(cells.shape)
+        grids[name] = _gathered(values, sources)
     return grids, cells
+
+
+def _gathered(values: Array, sources: np.ndarray) -> Array:
+    """NaN for a source beyond the last row. A balanced, sorted table needs no gather."""
+    xp, rows = array_module(values), np.arange(len(values))
+    if np.array_equal(sources.ravel(), rows):
+        return xp.array(values).reshape(sources.shape)
+    if np.array_equal(sources.T.ravel(), rows):
+        return xp.array(values).reshape(sources.T.shape).T
+    return xp.append(xp.asarray(values), np.nan)[sources]

@@ -25,9 +25,16 @@ _CODES = {
 
 
 class Periods(NamedTuple):
-    places: np.ndarray  # of each row
-    values: np.ndarray  # the distinct ones, in order
-    of_values: np.ndarray  # their places
+    """A column of periods, read as places 0, 1, ... on an even grid."""
+
+    codes: np.ndarray  # (rows,): which of the values each row has
+    values: np.ndarray  # (distinct,): in order
+    of_values: np.ndarray  # (distinct,): their places
+
+    @property
+    def places(self) -> np.ndarray:
+        """(rows,): the place of each."""
+        return np.asarray(self.of_values[self.codes])
 
     @property
     def labels(self) -> list[str]:
@@ -60,7 +67,7 @@ def to_periods(name: Hashable, column: Column) -> Periods:
             "different dates, number the periods instead."
         )
         places = np.arange(len(values))
-    return Periods(places[codes], values, places)
+    return Periods(codes, values, places)
 
 
 def _places(name: Hashable, values: np.ndarray) -> np.ndarray | None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from gmmjax.base.arrays import Array, Tree, array_module, is_traced, void_unless
 from gmmjax.base.compilation import as_jax
-from gmmjax.base.errors import EstimationError, InputError, listing
+from gmmjax.base.errors import EstimationError, InputError, NotIdentifiedError, listing
 from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.linalg import whiten
 from gmmjax.base.status import MEANING, Status, first_status
@@ -167,7 +167,7 @@ def c_test(
         "moments."
     )
     if len(trusted) < len(estimator.free):
-        raise InputError(unidentified)
+        raise NotIdentifiedError(unidentified)
 
     def compute(backend: Backend, fit: Fit) -> Compared:
         cov = efficient_cov(estimator, backend, fit)
@@ -175,7 +175,7 @@ def c_test(
 
     result = bound.drive(("C", *trusted), compute, flattened(fit))
     if not is_traced(result.status) and int(result.status) == Status.RANK_DEFICIENT:
-        raise InputError(unidentified)
+        raise NotIdentifiedError(unidentified)
     _require_success(result.status, fit, "without the suspect moments")
     return _result(result.statistic, len(doubted), "C", fit)
 

@@ -64,8 +64,9 @@ def test_a_study_of_long_tables_covers_and_each_replication_is_its_own_panel():
 @pytest.mark.slow
 def test_the_ar_tests_have_their_size_and_sign():
     rng = np.random.default_rng(0)
-    panels = [panel(dynamic_panel(rng, 300, 6), collapse=True) for _ in range(400)]
-    fits = [panels[0].model.fit(one.data, one.start) for one in panels]
+    tables = [dynamic_panel(rng, 300, 6) for _ in range(400)]
+    panels = [panel(table, collapse=True) for table in tables]
+    fits = [panels[0].model.fit(table, panels[0].start) for table in tables]
     first, second = (
         np.array([one.ar_test(fit, order).z for one, fit in zip(panels, fits, strict=True)])
         for order in (1, 2)

@@ -1,5 +1,6 @@
 """The dynamic panel as users build it, with its tests."""
 
+import contextlib
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -8,23 +9,25 @@ import numpy as np
 
 from gmmjax import Fit, InputError, Robust, Test, c_test
 from gmmjax.base.arrays import Tree, is_traced
-from gmmjax.base.errors import listing, require_choice, require_count, require_flag, warn
+from gmmjax.base.errors import (
+    NotIdentifiedError,
+    listing,
+    require_choice,
+    require_count,
+    require_flag,
+    warn,
+)
 from gmmjax.base.jax_settings import full_precision
 from gmmjax.inputs.frames import is_pandas
 from gmmjax.inputs.panels import wide
 from gmmjax.inputs.parameters import flat
 from gmmjax.models.columns import Keys, as_list
-from gmmjax.models.panel.design import Equations, Specification, Term, label
-from gmmjax.models.panel.instruments import EQUATIONS, Requests, groups_of
+from gmmjax.models.panel import notes
+from gmmjax.models.panel.design import Specification, Style, Term, all_instruments
+from gmmjax.models.panel.equations import Equations
+from gmmjax.models.panel.instruments import EQUATIONS, Requests, barred_regressors, groups_of
 from gmmjax.models.panel.model import Linear, PanelGMM, Reader
-from gmmjax.models.panel.selection import (
-    Selection,
-    first_weight,
-    instrument_names,
-    layout,
-    select,
-    transformed_periods,
-)
+from gmmjax.models.panel.selection import select, without_rounding
 from gmmjax.report.tables import data_frame
 from gmmjax.results.hypothesis import SignedTest
 
@@ -55,7 +58,7 @@ class DynamicPanel:
         dict of ``"lags"``, ``"style"`` (``"gmm"`` or ``"standard"``), ``"equations"`` (``"both"``,
         ``"difference"`` or ``"levels"``) and ``"collapse"``, or a list of such dicts. For the
         levels alone, GMM-style lags are those of the change. Other regressors instrument
-        themselves.
+        themselves, except one that is given an empty list.
     system, collapse, time_effects
         Add the equations in levels, with a constant; keep one instrument for each lag rather than
         for each lag and period; add a dummy for each period.
@@ -73,6 +76,8 @@ class DynamicPanel:
     model, data, start
         For `gmmjax.bootstrap` and the tests that need the data, in which a row is a unit. The model
         also takes a long table with these periods, as from a simulator in `gmmjax.monte_carlo`.
+        For l instruments and k parameters, ``data`` has each unit's Z'y as ``"zy"``, (units, l),
+        and its Z'X as ``"zx"``, (units, l, k).
 
     Examples
     --------
@@ -124,7 +129,16 @@ class DynamicPanel:
             collapse=collapse,
             deviations=deviations,
         )
-        spec = Specification(y, terms, tuple(groups), bool(system), deviations, exogenous_in, ())
+        spec = Specification(
+            y=y,
+            terms=terms,
+            groups=tuple(groups),
+            system=bool(system),
+            deviations=deviations,
+            exogenous_in=exogenous_in,
+            labels=(),
+            barred=barred_regressors(instruments, [name for name, _ in terms]),
+        )
         grids, cells = wide(data, unit, time, spec.columns)
         if is_traced(grids):
             raise InputError(
@@ -132,36 +146,52 @@ class DynamicPanel:
                 "and pass its .model the traced ones."
             )
         spec = replace(spec, labels=tuple(cells.periods.labels))
+        grids = {name: without_rounding(np.asarray(grid)) for name, grid in grids.items()}
         found = select(spec, grids, time_effects=time_effects, inverts_s=method != "one-step")
-        spec, names = found.spec, instrument_names(found.spec)
-        moment_names = [names[i] for i in found.kept]
+        spec, offered = found.spec, all_instruments(found.spec)
+        equations = Equations(spec, {name: grid[:, found.units] for name, grid in grids.items()})
+        moment_names = [offered[i].name for i in found.kept]
+        cautions = notes.cautions(found, equations)
         if len(moment_names) < len(spec.names):
-            raise InputError(
+            too_few = (
                 f"There are {len(moment_names)} instruments for the {len(spec.names)} parameters "
                 f"{listing(spec.names)}. Allow more lags in instruments=, or use fewer regressors."
             )
-        cautions, weight = _cautions(found), first_weight(found.products)
+            raise InputError(" ".join([too_few, *cautions]))
         for caution in cautions:
             warn(caution)
 
-        self.data = {"zy": found.products.zy, "zx": found.products.zx}
+        zy, zx = map(np.ascontiguousarray, (found.products.zy, found.products.zx))
+        reader = Reader(
+            spec=spec,
+            kept=found.kept,
+            unit=unit,
+            time=time,
+            weight=found.products.first_weight,
+            notes=(*notes.assumptions(equations), *cautions),
+            totals=np.abs(zy).sum(axis=0, dtype=float),
+        )
+        self.data = {"zy": zy, "zx": zx}
         self.start = OrderedDict.fromkeys(spec.names, 0.0)
         self.model = PanelGMM(
             Linear(spec.names, moment_names),
             method=method,
-            weight=weight,
+            weight=reader.weight,
             cov=Robust(center=False),
             vcov=vcov or ("windmeijer" if method == "two-step" else "sandwich"),
-            reader=Reader(spec, found.kept, unit, time, weight, (*_assumptions(spec), *cautions)),
+            reader=reader,
         )
-        self._equations = Equations(spec, {name: grid[found.units] for name, grid in grids.items()})
-        self._units, self._periods = cells.units[found.units], cells.periods
+        self._equations, self._units = equations, cells.units[found.units]
+        # (periods, units): each row's own date, as a place among the distinct ones.
+        self._times, dated = cells.periods.values, np.zeros(cells.shape[::-1], np.int32)
+        dated[cells.periods.places, cells.rows] = cells.periods.codes
+        self._dated = dated[:, found.units]
         self._as_pandas = is_pandas(data, "DataFrame")
 
     def fit(self, *, throw: bool = True) -> Fit:
         """Estimate the model. The summary gives the sample and the AR and Hansen tests."""
         fit, spec = self.model.fit(self.data, self.start, throw=throw), self._equations.spec
-        counts = self._used.sum(axis=1)
+        counts = self._equations.used.sum(axis=0)
         form = "forward orthogonal deviations" if spec.deviations else "differences"
         equations = f"in levels, beside the equations in {form}" if spec.system else f"in {form}"
         facts = [
@@ -186,19 +216,14 @@ class DynamicPanel:
             fit, conventions=replace(fit.conventions, sample=(*facts, *fit.conventions.sample))
         )
 
-    @property
-    def _used(self) -> np.ndarray:
-        spec, complete = self._equations.spec, np.asarray(self._equations.complete)
-        return complete if spec.system else transformed_periods(spec, complete)
-
     def _at(self, fit: Fit, what: str) -> tuple[np.ndarray, np.ndarray]:
-        """The errors in levels, NaN where there is none, and each unit's moments."""
+        """The errors in levels, (periods, units) with NaN for none, and the moments, (units, l)."""
         own = isinstance(fit, Fit) and fit.names == list(self.start)
         if own and np.shape(fit.moments) == self.data["zy"].shape[1:]:
             theta, equations = flat(fit.params), self._equations
             g = np.asarray(self.data["zy"] - self.data["zx"] @ theta)
             if (np.abs(g.mean(axis=0) - fit.moments) <= 1e-4 * g.std(axis=0)).all():
-                errors = equations.outcome - equations.regressors @ theta
+                errors = equations.outcome - np.tensordot(theta, equations.regressors, 1)
                 return np.where(equations.complete, errors, np.nan), g
         raise InputError(
             f"{what} needs a converged fit of this panel. Pass the result of its fit()."
@@ -212,15 +237,16 @@ class DynamicPanel:
         αᵢ + εᵢₜ.
         """
         levels, equations = self._at(fit, "residuals")[0], self._equations
-        transformed, dates = np.full_like(levels, np.nan), equations.transformed
-        found = np.where(equations.seen, equations.of(levels[..., None])[..., 0], np.nan)
-        transformed[:, dates - equations.spec.deviations] = found[:, : len(dates)]
-        (rows, places), reader = np.nonzero(self._used), self.model.reader
+        spec, reader, part = equations.spec, self.model.reader, equations.spec.part("difference")
+        transformed = np.full_like(levels, np.nan)
+        found = np.where(equations.seen, equations.of(levels), np.nan)
+        transformed[spec.dates[part] - spec.deviations] = found[part]
+        units, periods = np.nonzero(equations.used.T)
         table = {
-            reader.unit: self._units[rows],
-            reader.time: self._periods.values[np.searchsorted(self._periods.of_values, places)],
-            "residual": transformed[rows, places],
-            "level_residual": levels[rows, places],
+            reader.unit: self._units[units],
+            reader.time: self._times[self._dated[periods, units]],
+            "residual": transformed[periods, units],
+            "level_residual": levels[periods, units],
         }
         return data_frame(table) if self._as_pandas else table
 
@@ -232,16 +258,16 @@ class DynamicPanel:
         """
         require_count("order", order)
         levels, g = self._at(fit, "ar_test")
-        errors = np.diff(levels)
-        x = np.where(np.isnan(errors)[..., None], 0, np.diff(self._equations.regressors, axis=1))
+        errors = np.diff(levels, axis=0)
+        x = np.where(np.isnan(errors), 0, np.diff(self._equations.regressors, axis=1))
         errors = np.nan_to_num(errors)
-        products = np.sum(errors[:, order:] * errors[:, :-order], axis=1)
+        products = np.sum(errors[order:] * errors[:-order], axis=0)
         if not products.any():
             raise InputError(
                 f"There are too few periods for order {order}: no unit has errors that far apart."
             )
         # The last two terms of the variance allow for θ being estimated.
-        slope = np.einsum("it,itk->k", errors[:, :-order], x[:, order:])
+        slope = np.einsum("ti,kti->k", errors[:-order], x[:, order:])
         with_estimate = np.asarray(fit.sensitivity) @ (g.T @ products) / len(g)
         variance = (
             products @ products - 2 * slope @ with_estimate + slope @ np.asarray(fit.vcov) @ slope
@@ -256,21 +282,16 @@ class DynamicPanel:
         which the parameters are not identified has no test, and is left out.
         """
         self._at(fit, "difference_in_hansen")
-        blocks = [block for block in layout(self._equations.spec) for _ in block.names]
+        offered = all_instruments(self._equations.spec)
         groups: dict[str, list[int]] = {"levels": []}
-        for place, block in enumerate(blocks[i] for i in self.model.reader.kept):
-            groups.setdefault(block.group, []).append(place)
-            groups["levels"] += [place] * block.in_levels
+        for place, instrument in enumerate(offered[i] for i in self.model.reader.kept):
+            groups.setdefault(instrument.group, []).append(place)
+            groups["levels"] += [place] * (instrument.style is Style.CHANGE)
         tests = {}
-        for name, places in groups.items():
-            try:
-                if places:
-                    tests[name] = replace(
-                        c_test(self.model, self.data, fit, places), name="Difference in Hansen"
-                    )
-            except InputError as error:
-                if "do not identify" not in str(error):
-                    raise
+        for name in filter(groups.get, groups):
+            with contextlib.suppress(NotIdentifiedError):
+                test = c_test(self.model, self.data, fit, groups[name])
+                tests[name] = replace(test, name="Difference in Hansen")
         return tests
 
     def __repr__(self) -> str:
@@ -289,52 +310,3 @@ def _terms(y: str, x: Keys | Mapping[str, int | Sequence[int]], lags: int) -> tu
     if not lags and not others:
         raise InputError("With lags=0 the model has no regressor. Name some in x.")
     return tuple(dict.fromkeys([*((y, lag) for lag in range(1, lags + 1)), *others]))
-
-
-def _assumptions(spec: Specification) -> list[str]:
-    if not spec.system:
-        return []
-    listed = {group.column for group in spec.groups}
-    own = [
-        label(*term)
-        for term in spec.terms
-        if term[0] not in listed and spec.exogenous_in != "difference"
-    ]
-    standard = [
-        g.column for g in spec.groups if g.style == "standard" and g.equations != "difference"
-    ]
-    note = (
-        "System GMM assumes that the changes of the GMM-style instruments are uncorrelated with "
-        "the unit effect; difference_in_hansen tests that."
-    )
-    if own or standard:
-        note += (
-            f" Here {listing([*own, *standard])} must be uncorrelated with the unit effect too, as "
-            "instruments in levels. If not, the estimates are biased, and J may not notice."
-        )
-    if own:
-        note += ' Pass exogenous_in="difference" to drop that assumption for the regressors.'
-    return [note]
-
-
-def _cautions(found: Selection) -> list[str]:
-    size, units, spec = len(found.kept) + len(found.redundant), found.units.sum(), found.spec
-    periods = [spec.labels[t] for t in spec.left_out]
-    said = [
-        (
-            periods,
-            "These periods have too few units for a time effect, and their equations are left out",
-        ),
-        (found.redundant, "These instruments repeat others and are left out"),
-        (
-            found.thin,
-            "Too few units have these instruments for S to be inverted, so they are left out",
-        ),
-    ]
-    cautions = [f"{text}: {listing(names, most=30)}." for names, text in said if names]
-    if size > units:
-        cautions.append(
-            f"The {size} instruments outnumber the {units} units, so S is singular and the "
-            "estimate overfits. Limit the lags with instruments=, or use collapse=True."
-        )
-    return cautions

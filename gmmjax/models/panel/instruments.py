@@ -62,6 +62,18 @@ def groups_of(
     return groups
 
 
+def barred_regressors(requests: Requests | None, regressors: Sequence[str]) -> tuple[str, ...]:
+    """Those with an empty list, which says that other columns instrument them."""
+    given = (requests or {}).items()
+    barred = tuple(name for name, asked in given if isinstance(asked, list | tuple) and not asked)
+    if others := [name for name in barred if name not in regressors]:
+        raise InputError(
+            f"instruments has an empty list for {listing(others)}. That keeps a regressor from "
+            f"instrumenting itself, but the regressors are {listing(dict.fromkeys(regressors))}."
+        )
+    return barred
+
+
 def _group(column: str, request: object, collapse: bool) -> Group:
     options = dict(request) if isinstance(request, Mapping) else {"lags": request}
     style, equations = str(options.pop("style", "gmm")), str(options.pop("equations", "both"))
