@@ -7,14 +7,18 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from gmmjax.base.blas import one_blas_thread
+
 
 @contextlib.contextmanager
 def full_precision() -> Iterator[None]:
     """For all of our own work: products keep their digits, and NaN is a value like any other.
 
-    JAX's debugging and strictness flags are for the user's code, and are lifted meanwhile.
+    JAX's debugging and strictness flags are for the user's code, and are lifted meanwhile. BLAS
+    keeps to one thread.
     """
     with (
+        one_blas_thread(),
         np.errstate(all="ignore"),
         jax.default_matmul_precision("highest"),
         jax.debug_nans(False),
