@@ -88,6 +88,16 @@ def for_lanes(array: Array, lanes: Shape) -> Array:
     return array[..., None] if lanes else array
 
 
+def scaled(values: Array, *factors: Array | None) -> Array:
+    for factor in factors:
+        values = values if factor is None else values * factor
+    return values
+
+
+def without_gradient(value: Array) -> Array:
+    return value if array_module(value) is np else jax.lax.stop_gradient(value)
+
+
 def void_unless(valid: Mask, tree: T) -> T:
     """Make values and their gradients NaN unless valid; `where` would give zero gradients."""
     factor = where(valid, 1.0, np.nan).astype(working_dtype())

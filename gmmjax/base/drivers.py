@@ -57,7 +57,8 @@ def _repeat_lanes(
     history.append((places, state))
 
     def merged(*versions: np.ndarray) -> np.ndarray:
-        latest = np.empty((*versions[-1].shape[:-1], width), np.result_type(*versions))
+        shape = (*versions[-1].shape[:-1], width)
+        latest = np.empty_like(versions[-1], np.result_type(*versions), shape=shape)
         latest[...] = versions[0]
         for (lanes, _), version in zip(history[1:], versions[1:], strict=True):
             latest[..., lanes] = version
@@ -66,12 +67,18 @@ def _repeat_lanes(
     return jax.tree.map(merged, *(state for _, state in history))
 
 
+def is_lane_by_lane(array: Array) -> bool:
+    """Whether each lane's entries lie together in memory, though the lanes are the last axis."""
+    return array.ndim > 2 and array.strides[-1] > max(array.strides[:-1])  # type: ignore[union-attr]
+
+
 def take_lanes(tree: State, lanes: np.ndarray) -> State:
     """These lanes of every array that has lanes of its own."""
 
     def take(leaf: object) -> object:
-        own = isinstance(leaf, np.ndarray) and leaf.ndim and leaf.shape[-1] > 1
-        return leaf.take(lanes, axis=-1) if own else leaf  # type: ignore[attr-defined]
+        if not (isinstance(leaf, np.ndarray) and leaf.ndim and leaf.shape[-1] > 1):
+            return leaf
+        return leaf[..., lanes] if is_lane_by_lane(leaf) else leaf.take(lanes, axis=-1)
 
     return jax.tree.map(take, tree)
 

@@ -24,12 +24,15 @@ from gmmjax.base.arrays import (
     where,
     working_dtype,
 )
-from gmmjax.base.drivers import for_loop
+from gmmjax.base.blas import scipy_linalg
+from gmmjax.base.drivers import for_loop, is_lane_by_lane
 
 T = TypeVar("T")
-# Up to this order a loop that is vectorised across lanes beats a LAPACK call for each lane.
-_LOOP_ORDER = 32
+# Up to these orders, a loop beats LAPACK: under a trace, and in NumPy across many lanes.
+_LOOP_ORDER, _LANES_ORDER, _MANY_LANES = 32, 10, 48
 _TINY_PRODUCT = 1024
+# A matrix of more entries than this keeps each lane's together in memory, as BLAS wants them.
+_SMALL_MATRIX = 128
 
 
 def _traced_once(function: Callable[[Array], T]) -> Callable[[Array], T]:
@@ -51,10 +54,23 @@ def times(a: Array, b: Array) -> Array:
             return a @ b
         # Written out, so that XLA fuses it with its neighbours.
         return jnp.sum(a * b, axis=-1) if vector else jnp.sum(a[..., None] * b, axis=-2)
-    if vector or tiny:
+    if a.shape[2] == 1:
+        # The lanes become the columns of one product.
+        return (a[..., 0] @ b.reshape(len(b), -1)).reshape(len(a), *b.shape[1:])
+    if (vector or tiny) and not is_lane_by_lane(a):
         return np.einsum("ijl,jl->il" if vector else "ijl,jkl->ikl", a, b)
-    left, right = (np.ascontiguousarray(matrix.transpose(2, 0, 1)) for matrix in (a, b))
-    return np.moveaxis(left @ right, 0, -1)
+    product = _for_blas(a) @ _for_blas(b[:, None] if vector else b)
+    return for_the_algebra(product[..., 0].T if vector else product.transpose(1, 2, 0))
+
+
+def _for_blas(matrix: Array) -> Array:
+    stacked = matrix.transpose(2, 0, 1)
+    return stacked if is_lane_by_lane(matrix) else np.ascontiguousarray(stacked)
+
+
+def for_the_algebra(array: Array) -> Array:
+    """An array with lanes last, laid in memory as suits its size."""
+    return np.ascontiguousarray(array) if array[..., 0].size <= _SMALL_MATRIX else array
 
 
 def identity(order: int, lanes: Shape = ()) -> Array:
@@ -62,7 +78,9 @@ def identity(order: int, lanes: Shape = ()) -> Array:
 
 
 def diagonal(matrix: Array) -> Array:
-    """A strided slice, which is cheaper to trace and compile than the gather in ``jnp.diag``."""
+    if isinstance(matrix, np.ndarray):
+        return np.ascontiguousarray(matrix.diagonal().T)
+    # A strided slice is cheaper to trace and compile than the gather in `jnp.diag`.
     return matrix.reshape(-1, *matrix.shape[2:])[:: len(matrix) + 1]
 
 
@@ -100,7 +118,11 @@ def _unit_diagonal(matrix: Array) -> tuple[Array, Array]:
 def _beside_identity(matrix: Array) -> Array:
     xp, order, lanes = array_module(matrix), len(matrix), matrix.shape[2:]
     unit = identity(order, lanes)
-    return xp.concatenate([matrix, unit.repeat(lanes[0], axis=2) if lanes else unit], axis=1)
+    if xp is not np:
+        return xp.concatenate([matrix, unit], axis=1)
+    both = np.empty((order, matrix.shape[1] + order, *lanes), matrix.dtype)
+    both[:, :-order], both[:, -order:] = matrix, unit
+    return both
 
 
 def _swept(rows: Array, j: Array | int, pivot_row: Array, multiples: Array) -> Array:
@@ -133,29 +155,60 @@ def _eliminate(rows: Array) -> Array:
     return for_loop(len(rows), step, rows)
 
 
-def _inverse_factor(matrix: Array) -> Array:
-    """L⁻¹ by the platform's own Cholesky routine; NaN if that fails."""
-    if not isinstance(matrix, np.ndarray):
-        factor = jnp.linalg.cholesky(matrix)
-        return jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(matrix)), lower=True)
-    if matrix.ndim == 3:
-        return np.stack([_inverse_factor(lane) for lane in np.moveaxis(matrix, -1, 0)], axis=-1)
-    from scipy.linalg import get_lapack_funcs
+def _by_elimination(matrix: Array) -> Array:
+    return _eliminate(_beside_identity(matrix))[:, len(matrix) :]
 
-    factorise, invert = get_lapack_funcs(("potrf", "trtri"), (matrix,))
-    factor, failed = factorise(matrix, lower=True)
-    return np.full_like(matrix, np.nan) if failed else invert(factor, lower=True)[0]
+
+def _inverse_factor(matrix: Array) -> Array:
+    """L⁻¹ of the Cholesky factor L. Where there is none, NaN or some rows of zeros."""
+    order, lanes = len(matrix), matrix.shape[2:]
+    if not isinstance(matrix, np.ndarray):
+        if order <= _LOOP_ORDER:
+            return _by_elimination(matrix)
+        factor = jnp.linalg.cholesky(matrix)
+        return jax.scipy.linalg.solve_triangular(factor, jnp.eye(order), lower=True)
+    many = bool(lanes) and lanes[0] * order >= _MANY_LANES * _LANES_ORDER
+    if order <= _LANES_ORDER and lanes >= (_MANY_LANES,):
+        return _by_elimination(matrix)
+    if many or order > 4 * _LOOP_ORDER:
+        return _by_lapack(matrix)
+    try:
+        # NumPy has no triangular inverse, but an upper triangle needs no exchange of rows.
+        found = np.linalg.inv(np.linalg.cholesky(matrix.T, upper=True)).T
+    except np.linalg.LinAlgError:
+        return _by_elimination(matrix)
+    return for_the_algebra(found) if lanes else found
+
+
+def _by_lapack(matrix: np.ndarray) -> Array:
+    factorise, invert = scipy_linalg().get_lapack_funcs(("potrf", "trtri"), (matrix,))
+    stack = np.array(matrix.reshape(*matrix.shape[:2], -1).transpose(2, 0, 1), order="C")
+    # Transposed, each lane is in Fortran's order, and LAPACK works in place.
+    for lane in stack.mT:
+        if factorise(lane, overwrite_a=True)[1] or invert(lane, overwrite_c=True)[1]:
+            lane[:] = np.nan
+    return stack.transpose(1, 2, 0) if matrix.ndim == 3 else stack[0]
+
+
+def inverse(matrix: Array) -> Array:
+    """Of a matrix that may have lanes in front, as in the sums. NaN if it is singular."""
+    if array_module(matrix) is not np:
+        return jnp.linalg.inv(matrix)
+    singular = np.linalg.slogdet(matrix).sign == 0
+    return np.linalg.inv(np.where(singular[..., None, None], np.nan, matrix))
+
+
+def solve_lower(factor: Array, columns: Array) -> Array:
+    """L⁻¹B, without lanes."""
+    library = scipy_linalg() if array_module(factor, columns) is np else jax.scipy.linalg
+    return library.solve_triangular(factor, columns, lower=True, check_finite=False)
 
 
 @_traced_once
 def whiten(cov: Array) -> tuple[Array, Array]:
     """The triangular M with M·cov·M' = I, and whether cov is positive definite beyond rounding."""
-    order = len(cov)
     unit, scale = _unit_diagonal(cov)
-    if order > _LOOP_ORDER:
-        whitener = _inverse_factor(unit)
-    else:
-        whitener = _eliminate(_beside_identity(unit))[:, order:]
+    whitener = _inverse_factor(unit)
     # 1 / (1 - R²) of each variable on all the others; zero if its pivot was dropped.
     inflation = squared_norm(whitener)
     regular = (inflation > 0) & (inflation < 1 / negligible())

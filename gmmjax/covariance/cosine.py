@@ -3,15 +3,15 @@
 import math
 from dataclasses import dataclass
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gmmjax.base.arrays import Array
+from gmmjax.base.arrays import Array, array_module, without_gradient
+from gmmjax.base.drivers import each
 from gmmjax.base.errors import InputError, require_count
 from gmmjax.base.support import Cov, Form, Need, Support
 from gmmjax.covariance.protocol import At, Covariance, of_matrix
+from gmmjax.sums.reductions import gram, inner
 
 # Cosines are made this many at a time.
 _BATCH_NUMBERS = 1 << 20
@@ -69,23 +69,25 @@ class EWC(Covariance):
 
     def bandwidth_at(self, at: At) -> Array | float:
         # B stands in for a bandwidth.
-        return self.terms_for(jax.lax.stop_gradient(at.moments.nobs))
+        return self.terms_for(without_gradient(at.moments.nobs))
 
     def long_run(self, at: At) -> Array:
         rows, present = at.series(center=True)
         if (draw := at.moments.dependence.draw) is not None and not draw.resampled:
-            rows = rows * at.moments.block.counts
+            rows = rows * at.moments.block.counts[..., None, :]
+        xp, length = array_module(rows), present.shape[-1]
         # Time runs from the first row that counts to the last. Rows left out between are gaps.
-        first, after = jnp.argmax(present), len(present) - jnp.argmax(present[::-1])
-        angles = jnp.pi * (jnp.arange(len(present)) - first + 0.5) / (after - first)
-        terms, most = self.bandwidth_at(at), max(int(self.terms_for(len(present))), 1)
+        first, unused = (p.argmax(axis=-1)[..., None] for p in (present, present[..., ::-1]))
+        angles = np.pi * (np.arange(length) - first + 0.5) / (length - unused - first)
+        terms, most = self.bandwidth_at(at) + 0 * at.moments.nobs, int(self.terms_for(length)) or 1
+        batches = math.ceil(most * length / _BATCH_NUMBERS)
 
-        def projection(j: jax.Array) -> jax.Array:
-            return (rows @ jnp.cos(j * angles)) * (j <= terms)
+        def of_terms(j: Array) -> Array:
+            cosines = xp.cos(j[:, None] * angles[..., None, :]).astype(rows.dtype)
+            return gram(inner(rows, cosines) * (j <= terms[..., None, None]))
 
-        batch = min(math.ceil(_BATCH_NUMBERS / len(present)), most)
-        sums = jax.lax.map(projection, jnp.arange(1.0, most + 1), batch_size=batch)
-        return 2 * sums.T @ sums / (at.moments.nobs * terms)
+        numbers = 1 + xp.arange(batches * -(-most // batches)).reshape(batches, -1)
+        return 2 * at.moments.per_row(each(of_terms, numbers).sum(axis=0)) / terms[..., None, None]
 
     def describe(self) -> str:
         terms = "0.4 n^(2/3)" if self.terms is None else self.terms

@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gmmjax.base.arrays import Array, safe_divide
+from gmmjax.base.arrays import Array, array_module, safe_divide, scaled
 from gmmjax.base.errors import InputError, require_choice, require_count, require_flag
-from gmmjax.base.linalg import orthonormalize, sandwich
+from gmmjax.base.linalg import inverse, orthonormalize
 from gmmjax.base.random import circular_blocks
 from gmmjax.base.support import Cov, Support
 from gmmjax.covariance.independent import Robust
 from gmmjax.covariance.lag_windows import WINDOWS, andrews, newey_west
 from gmmjax.covariance.protocol import USUAL, At, Covariance, centring, of_matrix
 from gmmjax.covariance.replayed import Drawing
-from gmmjax.sums.blocks import scaled
-from gmmjax.sums.reductions import inner, symmetric_inner
+from gmmjax.sums.lanes import with_lanes_last
+from gmmjax.sums.reductions import gram, inner, symmetric_inner
 
 # Beyond this many lags the FFT is quicker, to compile and to run, than shifted sums.
 _DIRECT_LAGS = 24
@@ -108,11 +108,11 @@ class HAC(Covariance):
         if at.bandwidth is not None:
             return at.bandwidth
         if at.reweighted:
-            return jnp.nan
+            return np.nan
         if (sampling := at.moments.formula.sampling) and sampling.resampling:
             return self._chosen(_standardised_data(at), at.moments.present, at.moments.nobs)
         rows, present, _ = self._innovations(at)
-        return self._chosen(rows[: at.moments.size], present, at.moments.nobs)
+        return self._chosen(rows[..., : at.moments.size, :], present, at.moments.nobs)
 
     def _chosen(self, rows: Array, present: Array, nobs: Array) -> Array:
         if self.bandwidth == "newey-west":
@@ -126,13 +126,23 @@ class HAC(Covariance):
             return Robust(center=self.center).long_run(at)
         rows, _, recolour = self._innovations(at)
         plain = draw is None or draw.resampled
-        counts = None if plain else at.moments.block.counts[int(self.prewhite) :]
-        smoothed = self._smooth(scaled(rows, counts), self.bandwidth_at(at))
-        if counts is not None:
-            # A row's count enters its own square once, and its products with other rows once.
-            smoothed = counts * (smoothed + (1 - counts) * rows)
-        matrix = symmetric_inner(rows, smoothed) / at.moments.nobs
-        return matrix if recolour is None else sandwich(recolour, matrix)
+        counts = None if plain else at.moments.block.counts[..., None, int(self.prewhite) :]
+        fixed, columns = self._fixed_bandwidth or 0, None if self.prewhite else at.columns
+        if plain and self.kernel == "bartlett" and fixed in range(1, _DIRECT_LAGS + 1):
+            # Two rows lie together in as many windows as Bartlett's kernel gives them weight.
+            sums = gram(_window_sums(rows, int(fixed)), columns=columns) / fixed
+        else:
+            some = rows if columns is None else rows[..., :columns, :]
+            smoothed = self._smooth(scaled(some, counts), self.bandwidth_at(at))
+            if counts is not None:
+                # A row's count enters its own square once, and its products with other rows once.
+                smoothed = counts * (smoothed + (1 - counts) * some)
+            sums = (symmetric_inner if some is rows else inner)(rows, smoothed)
+        matrix = at.moments.per_row(sums)
+        return matrix if recolour is None else recolour @ matrix @ recolour.mT
+
+    def is_quadratic(self, bandwidth_given: bool) -> bool:
+        return not self.prewhite and (bandwidth_given or self._fixed_bandwidth is not None)
 
     def resampler(self, at: At) -> Drawing:
         rows = at.moments.block.rows
@@ -141,38 +151,38 @@ class HAC(Covariance):
 
     def _innovations(self, at: At) -> tuple[Array, Array, Array | None]:
         """The series that the kernel smooths, where it is observed, and (I - A)⁻¹."""
-        moments = at.moments
         rows, present = at.series(self.center)
         if not self.prewhite:
             return rows, present, None
+        xp, size = array_module(rows), at.moments.size
         # A gap is a row of zeros, which has its innovation too. Only the ends are cut off.
-        inside = (jnp.cumsum(present) > 0) & (jnp.cumsum(present[::-1])[::-1] > 0)
-        paired = (inside[1:] & inside[:-1]).astype(rows.dtype)
-        now, before = rows[:, 1:] * paired, rows[:, :-1] * paired
-        basis = orthonormalize(before[: moments.size].T)
-        slopes = inner(now[: moments.size], basis.vectors) @ basis.transform.T
+        inside = (present.cumsum(-1) > 0) & (present[..., ::-1].cumsum(-1)[..., ::-1] > 0)
+        paired = (inside[..., 1:] & inside[..., :-1]).astype(rows.dtype)
+        now, before = (part * paired[..., None, :] for part in (rows[..., 1:], rows[..., :-1]))
+        basis = with_lanes_last(orthonormalize, before[..., :size, :].mT)
+        slopes = inner(now[..., :size, :], basis.vectors) @ basis.transform.mT
         # Derivatives stacked below the moments go through the moments' own filter.
-        slopes = jnp.kron(jnp.eye(len(rows) // moments.size), slopes)
-        identity = jnp.eye(len(rows))
-        return now - slopes @ before, paired, jnp.linalg.solve(identity - slopes, identity)
+        slopes = xp.kron(np.eye(rows.shape[-2] // size, dtype=rows.dtype), slopes)
+        unit = np.eye(rows.shape[-2], dtype=rows.dtype)
+        return now - slopes @ before, paired, inverse(unit - slopes)
 
     def _smooth(self, rows: Array, bandwidth: Array | float) -> Array:
         """Σₛ k(|s - t| / b) eₛ for each t."""
-        window, length = WINDOWS[self.kernel], rows.shape[1]
+        xp, window, length = array_module(rows, bandwidth), WINDOWS[self.kernel], rows.shape[-1]
         fixed = self._fixed_bandwidth
         if fixed is not None and window.compact and fixed <= _DIRECT_LAGS:
             reach = int(fixed) if self.kernel == "truncated" else math.ceil(fixed) - 1
-            weights = window.weight(jnp.arange(reach + 1) / (fixed or 1))
-            padded = jnp.pad(rows, ((0, 0), (reach, reach)))
-            total = rows
+            weights = window.weight(np.arange(reach + 1) / (fixed or 1)).tolist()
+            padded, total = _with_zeros(rows, reach), rows
             for lag in range(1, reach + 1):
-                earlier, later = (padded[:, at : at + length] for at in (reach - lag, reach + lag))
+                earlier, later = (padded[..., t : t + length] for t in (reach - lag, reach + lag))
                 total = total + weights[lag] * (earlier + later)
             return total
         size = 1 << (2 * length - 2).bit_length()
-        lags = jnp.minimum(jnp.arange(size), size - jnp.arange(size))
-        spectrum = jnp.fft.rfft(window.weight(lags / bandwidth)).real
-        return jnp.fft.irfft(jnp.fft.rfft(rows, size) * spectrum, size)[:, :length]
+        lags = xp.minimum(xp.arange(size), size - xp.arange(size)).astype(rows.dtype)
+        spectrum = xp.fft.rfft(window.weight(lags / xp.asarray(bandwidth)[..., None, None])).real
+        smoothed = xp.fft.irfft(xp.fft.rfft(rows, size) * spectrum, size)[..., :length]
+        return smoothed.astype(rows.dtype)
 
     def describe(self) -> str:
         if self.lags is not None:
@@ -189,6 +199,26 @@ class HAC(Covariance):
         offers = (*USUAL, Cov.SERIAL, Cov.ORDERED, Cov.ROW_DRAWS, Cov.MULTIPLIERS)
         like_blocks = self.kernel == "bartlett" and self.center and not self.prewhite
         return Support("gj.HAC", Cov, offers + (Cov.RESAMPLING,) * like_blocks)
+
+
+def _with_zeros(rows: Array, count: int) -> Array:
+    """With this many rows of zeros at each end."""
+    xp = array_module(rows)
+    zeros = xp.zeros((*rows.shape[:-1], count), rows.dtype)
+    return xp.concatenate([zeros, rows, zeros], axis=-1)
+
+
+def _window_sums(rows: Array, width: int) -> Array:
+    """The sums over every window of this width that holds a row, in log₂(width) steps."""
+    if width == 1:
+        return rows
+    padded = sums = _with_zeros(rows, width - 1)
+    reach = 1
+    for digit in f"{width:b}"[1:]:
+        sums, reach = sums[..., :-reach] + sums[..., reach:], 2 * reach
+        if digit == "1":
+            sums, reach = sums[..., :-1] + padded[..., reach:], reach + 1
+    return sums
 
 
 def _standardised_data(at: At) -> jax.Array:

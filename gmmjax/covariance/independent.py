@@ -1,23 +1,25 @@
 """S for observations, or whole clusters, that are independent of one another."""
 
+import itertools
 from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import ClassVar
 
-import jax
-import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
-from gmmjax.base.arrays import Array, safe_divide
+from gmmjax.base.arrays import Array, array_module, safe_divide, where
 from gmmjax.base.errors import InputError, require_flag
 from gmmjax.base.random import members_of, uniform_integers, whole_clusters
 from gmmjax.base.support import Cov, Support
 from gmmjax.covariance.protocol import ANY_DRAWS, USUAL, At, Covariance, centring, of_matrix
 from gmmjax.covariance.replayed import Drawing
-from gmmjax.sums.blocks import Block, scaled
-from gmmjax.sums.reductions import symmetric_inner
+from gmmjax.sums.blocks import Block
+from gmmjax.sums.reductions import gram, group_count, group_inner, group_totals, weighted_inner
 from gmmjax.sums.sample_moments import SampleMoments
+
+# Beyond this many residuals, their products in every lane would take too much memory.
+_FEW_RESIDUALS = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,11 +44,29 @@ class Robust(Covariance):
         return of_matrix(self, g)
 
     def long_run(self, at: At) -> Array:
-        def gram(block: Block) -> Array:
-            rows = at.rows(block, self.center)
-            return symmetric_inner(scaled(rows, block.counts), rows)
+        def sums(block: Block) -> Array:
+            # Rows that are left out are zero already, so equal counts need no pass of their own.
+            counts = where(block.weights > 0, block.counts, 1)
+            return gram(at.rows(block, self.center), counts, at.columns)
 
-        return jnp.asarray(at.moments.total(gram) / at.moments.nobs)
+        return at.moments.per_row(at.moments.total(sums))
+
+    def from_shared_rows(self, at: At) -> Array | None:
+        """Σ cᵢ·uᵢuᵢ' ⊗ zᵢzᵢ' about zero, moved to its centre if that cancels few digits."""
+        moments, (_, z, weights, counts) = at.moments, at.moments.block
+        assert z is not None
+        if moments.formula.selection is not None or moments.size > _FEW_RESIDUALS * z.shape[-2]:
+            return None
+        u = moments.values(at.x, moments.block)
+        lanes, residuals, q = len(u), u.shape[1], z.shape[1]
+        squares = (u * (weights**2 * counts)[:, None])[:, :, None] * u[:, None]
+        sums = weighted_inner(z, z, squares.reshape(-1, z.shape[2]))
+        sums = sums.reshape(lanes, residuals, residuals, q, q).swapaxes(2, 3)
+        mean, shift = moments.offset + at.mean, moments.offset + self.center * at.mean
+        moved = (mean - shift / 2)[:, :, None] * shift[:, None]
+        matrix = moments.per_row(sums.reshape(lanes, moments.size, -1)) - (moved + moved.mT)
+        cancels = mean**2 + shift**2 > 100 * matrix.diagonal(axis1=1, axis2=2)
+        return None if cancels.any() else matrix
 
     def describe(self) -> str:
         return f"heteroskedasticity-robust, {centring(self.center)}"
@@ -96,14 +116,25 @@ class Cluster(Covariance):
 
     def long_run(self, at: At) -> Array:
         moments, block = at.moments, at.moments.block
-        rows = at.rows(block, self.center)
-        terms = [
-            sign * cluster_gram(moments, rows, codes, _drawn_whole(moments, way))
-            for way, (sign, codes) in enumerate(
-                zip((1, 1, -1), moments.dependence.labels, strict=False)
-            )
-        ]
-        return sum(terms[1:], terms[0])
+        shift = moments.shift(at.mean if self.center else None, at.mean.shape[-1])
+        if block.instruments is None:
+            factors = block.counts[..., None, :], at.rows(block, self.center)
+        else:
+            factors = moments.values(at.x, block) * block.mass[..., None, :], block.instruments
+
+        def one_way(way: int, codes: Array) -> Array:
+            groups = group_count(codes, *factors)
+            sums = moments.chosen(group_inner(*factors, codes, groups))
+            drawn = group_totals(block.counts, codes, groups)
+            if block.instruments is not None:
+                sums = sums - shift[..., None] * drawn[..., None, :]
+            shares = None
+            if _drawn_whole(moments, way):
+                shares = safe_divide(group_totals(moments.present, codes, groups), drawn)
+            return moments.per_row(gram(sums, shares, at.columns))
+
+        first, *others = itertools.starmap(one_way, enumerate(moments.dependence.labels))
+        return first + others[0] - others[1] if others else first
 
     def describe(self) -> str:
         return f"clustered by {' and '.join(map(str, self.keys))}, {centring(self.center)}"
@@ -130,23 +161,15 @@ def _drawn_whole(moments: SampleMoments, way: int) -> bool:
     return draw is not None and any(draw.whole_clusters[way : way + 1])
 
 
-def _copies(moments: SampleMoments, codes: Array, drawn_whole: bool) -> Array:
-    """How many clusters each code stands for: a cluster drawn twice is two."""
-    drawn = jax.ops.segment_sum(moments.block.counts, codes, len(codes))
-    if not drawn_whole:
-        return (drawn > 0).astype(float)
-    return safe_divide(drawn, jax.ops.segment_sum(moments.present, codes, len(codes)))
-
-
-def cluster_gram(moments: SampleMoments, rows: Array, codes: Array, drawn_whole: bool) -> Array:
-    sums = jax.ops.segment_sum(scaled(rows, moments.block.counts).T, codes, len(codes)).T
-    share = safe_divide(1.0, _copies(moments, codes, True)) if drawn_whole else None
-    return symmetric_inner(scaled(sums, share), sums) / moments.nobs
-
-
 def cluster_count(moments: SampleMoments) -> Array:
-    """The number of clusters; the smaller one if there are two ways."""
-    ways = enumerate(moments.dependence.labels[:2])
-    return jnp.array(
-        [jnp.sum(_copies(moments, c, _drawn_whole(moments, i))) for i, c in ways]
-    ).min()
+    """The number of clusters, where one drawn twice is two; the smaller if there are two ways."""
+
+    def count(way: int, codes: Array) -> Array:
+        groups = group_count(codes, moments.block.counts)
+        drawn = group_totals(moments.block.counts, codes, groups)
+        if not _drawn_whole(moments, way):
+            return (drawn > 0).sum(axis=-1).astype(drawn.dtype)
+        return safe_divide(drawn, group_totals(moments.present, codes, groups)).sum(axis=-1)
+
+    first, *other = itertools.starmap(count, enumerate(moments.dependence.labels[:2]))
+    return array_module(first, other).minimum(first, *other) if other else first

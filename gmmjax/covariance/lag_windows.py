@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 
-from gmmjax.base.arrays import Array, safe_divide
+from gmmjax.base.arrays import Array, array_module, safe_divide, where
 
 
 class Window(NamedTuple):
@@ -18,62 +18,67 @@ class Window(NamedTuple):
     definite: bool = True
 
 
+def _bartlett(x: Array) -> Array:
+    return array_module(x).maximum(1 - x, 0)
+
+
 def _parzen(x: Array) -> Array:
-    return jnp.where(x <= 0.5, 1 - 6 * x**2 + 6 * x**3, 2 * jnp.maximum(1 - x, 0) ** 3)
+    return where(x <= 0.5, 1 - 6 * x**2 + 6 * x**3, 2 * _bartlett(x) ** 3)
 
 
 def _tukey_hanning(x: Array) -> Array:
-    return jnp.where(x <= 1, (1 + jnp.cos(jnp.pi * x)) / 2, 0)
+    return where(x <= 1, (1 + array_module(x).cos(np.pi * x)) / 2, 0)
 
 
 def _quadratic_spectral(x: Array) -> Array:
-    a = 6 * jnp.pi * x / 5
+    xp, a = array_module(x), 6 * np.pi * x / 5
     small = a < 0.3  # where the closed form cancels
-    near, far = jnp.where(small, a, 0) ** 2, jnp.where(small, 1, a)
+    near, far = where(small, a, 0) ** 2, where(small, 1, a)
     series = sum(6 * (j + 1) * (-near) ** j / math.factorial(2 * j + 3) for j in range(6))
-    return jnp.where(small, series, 3 * (jnp.sin(far) - far * jnp.cos(far)) / far**3)
+    return where(small, series, 3 * (xp.sin(far) - far * xp.cos(far)) / far**3)
 
 
 WINDOWS = {
-    "bartlett": Window(lambda x: jnp.maximum(1 - x, 0), 1.1447, 1, 2 / 9),
+    "bartlett": Window(_bartlett, 1.1447, 1, 2 / 9),
     "parzen": Window(_parzen, 2.6614, 2, 4 / 25),
     "quadratic-spectral": Window(_quadratic_spectral, 1.3221, 2, 2 / 25, compact=False),
     "tukey-hanning": Window(_tukey_hanning, 1.7462, 2, None, definite=False),
-    "truncated": Window(lambda x: jnp.where(x <= 1, 1.0, 0.0), 0.6611, 2, None, definite=False),
+    "truncated": Window(lambda x: (x <= 1).astype(x.dtype), 0.6611, 2, None, definite=False),
 }
 
 
 def _bandwidth(window: Window, alpha: Array, rows: Array) -> Array:
     # The floor leaves lag 0 alone in S when the data show no dependence at all.
-    return jnp.asarray(
-        window.constant * jnp.maximum(alpha * rows, 1e-20) ** (1 / (2 * window.order + 1))
-    )
+    product = array_module(alpha, rows).maximum(alpha * rows, 1e-20)
+    return window.constant * product ** (1 / (2 * window.order + 1))
 
 
 def andrews(window: Window, rows: Array, present: Array) -> Array:
-    """From an AR(1) with an intercept for each moment."""
-    paired = present[1:] * present[:-1]
-    pairs = jnp.sum(paired)
+    """From an AR(1) with an intercept for each of the (l, n) moments."""
+    paired = (present[..., 1:] * present[..., :-1])[..., None, :]
 
     def demeaned(x: Array) -> Array:
-        return (x - jnp.sum(x * paired, axis=1, keepdims=True) / pairs) * paired
+        return (x - (x * paired).sum(-1, keepdims=True) / paired.sum(-1, keepdims=True)) * paired
 
-    now, before = demeaned(rows[:, 1:]), demeaned(rows[:, :-1])
-    rho = safe_divide(jnp.sum(now * before, axis=1), jnp.sum(before**2, axis=1))
-    variance = jnp.sum((now - rho[:, None] * before) ** 2, axis=1)
-    weights = safe_divide(variance, jnp.max(variance)) ** 2 / (1 - rho) ** 4
+    now, before = demeaned(rows[..., 1:]), demeaned(rows[..., :-1])
+    rho = safe_divide((now * before).sum(-1), (before**2).sum(-1))
+    variance = ((now - rho[..., None] * before) ** 2).sum(-1)
+    weights = safe_divide(variance, variance.max(-1, keepdims=True)) ** 2 / (1 - rho) ** 4
     ratio = 2 * rho / (1 - rho**2 if window.order == 1 else (1 - rho) ** 2)
-    return _bandwidth(window, safe_divide(weights @ ratio**2, jnp.sum(weights)), jnp.sum(present))
+    alpha = safe_divide((weights * ratio**2).sum(-1), weights.sum(-1))
+    return _bandwidth(window, alpha, present.sum(-1))
 
 
 def newey_west(window: Window, rows: Array, nobs: Array, prewhitened: bool) -> Array:
-    """From the first autocovariances of the moments' sum."""
+    """From the first autocovariances of the sum of the (l, n) moments."""
     assert window.pilot_rate is not None
-    total, factor = jnp.sum(rows, axis=0), 3 if prewhitened else 4
-    most = min(int(factor * ((len(total) + 1) / 100) ** window.pilot_rate), len(total) - 1)
-    lags = jnp.arange(1, most + 1)
-    products = jnp.array([total[j:] @ total[:-j] for j in range(1, most + 1)])
-    products = jnp.where(lags <= factor * (nobs / 100) ** window.pilot_rate, products, 0)
-    level = total @ total + 2 * jnp.sum(products)
-    alpha = safe_divide((2 * jnp.sum(lags**window.order * products)) ** 2, level**2)
-    return _bandwidth(window, alpha, nobs)
+    xp, total, factor = array_module(rows), rows.sum(-2), 3 if prewhitened else 4
+    length = total.shape[-1]
+    most = min(int(factor * ((length + 1) / 100) ** window.pilot_rate), length - 1)
+    lags = np.arange(most + 1, dtype=np.int32)
+    products = xp.stack([xp.vecdot(total[..., j:], total[..., : length - j]) for j in lags], -1)
+    wanted = lags <= factor * (nobs[..., None] / 100) ** window.pilot_rate
+    products = where(wanted, products, 0)
+    level = 2 * products.sum(-1) - products[..., 0]
+    alpha = safe_divide((2 * (lags**window.order * products).sum(-1)) ** 2, level**2)
+    return _bandwidth(window, alpha.astype(total.dtype), nobs)

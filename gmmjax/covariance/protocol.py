@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gmmjax.base.arrays import Array, epsilon, is_traced, safe_sqrt, working_dtype
+from gmmjax.base.arrays import Array, array_module, epsilon, is_traced, safe_sqrt, working_dtype
+from gmmjax.base.compilation import as_jax
 from gmmjax.base.errors import InputError
 from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.support import Cov, Support
@@ -18,27 +19,28 @@ from gmmjax.covariance.replayed import Drawing, of_resamples, with_simulation_no
 from gmmjax.graphs.recording import Recording
 from gmmjax.inputs.columns import to_numbers
 from gmmjax.sums.blocks import Block
-from gmmjax.sums.sample_moments import SampleMoments
+from gmmjax.sums.sample_moments import Formula, SampleMoments
 
 
 class At(NamedTuple):
-    """Where S is wanted."""
+    """Where S is wanted: a sample's moments at x."""
 
     moments: SampleMoments
-    x: Array
-    mean: Array
+    x: Array  # (k,)
+    mean: Array  # (l,)
     bandwidth: Array | float | None = None  # held fixed if given
+    columns: int | None = None  # if only so many columns of S are wanted, the rest may be left out
 
     def rows(self, block: Block, center: bool) -> Array:
+        """(l, n): the contributions."""
         return self.moments.contributions(self.x, block, self.mean if center else None)
 
     def series(self, center: bool) -> tuple[Array, Array]:
         """The contributions in time order, as drawn if this is a resample, and where they count."""
         moments, draw = self.moments, self.moments.dependence.draw
-        rows = self.rows(moments.block, center)
-        if draw is None or draw.order is None:
-            return rows, moments.present
-        return rows[:, draw.order], moments.present[draw.order]
+        if draw is not None and draw.order is not None:
+            moments = moments.reordered(self.x, draw.order)
+        return self._replace(moments=moments).rows(moments.block, center), moments.present
 
     @property
     def reweighted(self) -> bool:
@@ -48,12 +50,15 @@ class At(NamedTuple):
 
 
 class Covariance:
-    """The base of the built-in covariances."""
+    """The base of the built-in covariances. Their sums are one source for NumPy and JAX."""
 
     # Whether S is a mean over rows, so that the parts of a large sample can be taken apart.
     averages: ClassVar[bool] = False
     # Whether S needs more of a resample than its counts.
     reads_draw: ClassVar[bool] = True
+
+    # False if `long_run` is JAX code, which has to be compiled.
+    in_numpy: ClassVar[bool] = True
 
     @property
     def rule(self) -> "Covariance":
@@ -61,7 +66,16 @@ class Covariance:
         return self
 
     def long_run(self, at: At) -> Array:
+        """S, (l, l)."""
         raise NotImplementedError
+
+    def from_shared_rows(self, at: At) -> Array | None:
+        """S for many lanes at once, if it is much quicker where they share their instruments."""
+        return None
+
+    def is_quadratic(self, bandwidth_given: bool) -> bool:
+        """Whether S is a quadratic form in the rows, which makes its derivative a covariance."""
+        return self.in_numpy
 
     def bandwidth_at(self, at: At) -> Array | float | None:
         """The bandwidth that `long_run` would use; None if there is none."""
@@ -79,34 +93,46 @@ class Covariance:
         return Support(type(self).__name__, Cov)
 
 
+def needs_replays(formula: Formula, stacked: bool = False) -> bool:
+    """Whether S takes the user's function on other rows or other shocks, which is JAX code."""
+    if (sampling := formula.sampling) is None:
+        return False
+    measured = sampling.noise is not None and (stacked or not sampling.noise.by_factor)
+    return measured or sampling.resampling is not None
+
+
 def moment_cov(cov: Covariance, at: At) -> Array:
     """S, symmetric to the last bit, with any simulation noise."""
     moments, sampling = at.moments, at.moments.formula.sampling
-    stacked = len(at.mean) > moments.size
+    stacked = at.mean.shape[-1] > moments.size
     if sampling is not None and sampling.resampling is not None:
         matrix: Array = of_resamples(moments, at.x, stacked, cov.resampler(at))
     else:
         matrix = cov.long_run(at)
     if sampling is not None and sampling.noise is not None:
         matrix = with_simulation_noise(matrix, moments, at.x, stacked)
-    return jnp.asarray((matrix + matrix.T) / 2)
+    return (matrix + matrix.mT) / 2
 
 
 @full_precision()
 def of_matrix(cov: Covariance, g: ArrayLike) -> Array:
     """S for an (n, l) matrix of moments."""
-    rows = jnp.asarray(to_numbers("g", g))
+    rows = to_numbers("g", g)
+    xp = array_module(rows)
+    rows = xp.asarray(rows)
     if rows.ndim != 2 or len(rows) < 2:
         raise InputError(f"g must have shape (n, l), a row for each observation; got {rows.shape}.")
-    if not is_traced(rows) and not jnp.isfinite(rows).all():
-        row = jnp.argmin(jnp.isfinite(rows).all(axis=1))
+    if xp is not np:
+        return jax.jit(_of_rows, static_argnums=0)(cov, rows)
+    if not np.isfinite(rows).all():
+        row = np.argmin(np.isfinite(rows).all(axis=1))
         raise InputError(f"g is not finite in row {row}. Drop or fill such rows first.")
-    return _of_rows(cov, rows)
+    return as_jax(_of_rows(cov, rows))
 
 
-@jax.jit(static_argnums=0)
 def _of_rows(cov: Covariance, rows: Array) -> Array:
-    return moment_cov(cov, At(SampleMoments.of_matrix(rows.T), jnp.zeros(0), rows.mean(axis=0)))
+    moments = SampleMoments.of_matrix(rows.T)
+    return moment_cov(cov, At(moments, moments.theta, rows.mean(axis=0)))
 
 
 # What every estimator of S from the rows' contributions supports.
@@ -126,6 +152,7 @@ class UsersCovariance(Protocol):
 class Custom(Covariance):
     """Any object with ``estimate(g)``, from an (n, l) matrix to (l, l), in pure JAX."""
 
+    in_numpy: ClassVar[bool] = False
     estimator: UsersCovariance = field(compare=False)
     rows: int | None = None  # of the sample: the estimator never sees padding
     masked: bool = False  # whether some rows may have the weight zero

@@ -53,7 +53,7 @@ def with_simulation_noise(cov: Array, moments: SampleMoments, x: Array, stacked:
     assert sampling and sampling.noise and sampling.of_shocks and sampling.simulated_rows
     # The factor says nothing of the derivatives, whose noise is all the simulations'.
     if sampling.noise.by_factor and not stacked:
-        return cov * (1 + moments.nobs / sampling.simulated_rows)
+        return cov * moments.noise_factor
     assert source is not None
     root = jax.random.wrap_key_data(jnp.asarray(source.key), impl="threefry2x32")
     keys = jax.random.split(jax.random.fold_in(root, 2**31 - 3), sampling.noise.draws)

@@ -3,19 +3,17 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.arrays import Array, is_traced, void_unless
+from gmmjax.base.arrays import Array, array_module, void_unless
 from gmmjax.base.errors import InputError
-from gmmjax.base.linalg import whiten
+from gmmjax.base.linalg import is_semidefinite, solve_lower
 from gmmjax.base.memory import require_memory
 from gmmjax.base.support import Cov, Form, Need, Support
 from gmmjax.covariance.protocol import ANY_DRAWS, USUAL, At, Covariance
 from gmmjax.inputs.matrices import checked_symmetric, is_symmetric
-from gmmjax.sums.blocks import Block, scaled
-from gmmjax.sums.reductions import symmetric_inner
+from gmmjax.sums.lanes import with_lanes_last
+from gmmjax.sums.reductions import gram
 
 _RESIDUALS = Need(
     Form.RESIDUALS,
@@ -39,15 +37,12 @@ class Homoskedastic(Covariance):
 
     def long_run(self, at: At) -> Array:
         moments = at.moments
+        variance = moments.total(lambda block: gram(moments.values(at.x, block), block.mass))
+        whole = _kron(moments.per_row(variance), moments.instrument_moments(weight_power=2))
+        return moments.chosen(moments.chosen(whole).mT)
 
-        def gram(block: Block) -> Array:
-            residuals = moments.values(at.x, block)
-            return symmetric_inner(scaled(residuals, block.weights, block.counts), residuals)
-
-        whole = jnp.kron(
-            moments.total(gram) / moments.nobs, moments.instrument_moments(weight_power=2)
-        )
-        return moments.chosen(moments.chosen(whole).T)
+    def from_shared_rows(self, at: At) -> Array:
+        return self.long_run(at)
 
     def describe(self) -> str:
         return "homoskedastic"
@@ -89,7 +84,7 @@ class KnownOmega(Covariance):
         """Ω's Cholesky factor, or its diagonal as it is."""
         if self.omega.ndim == 1:
             return self.omega
-        return (jnp if is_traced(self.omega) else np).linalg.cholesky(self.omega)
+        return array_module(self.omega).linalg.cholesky(self.omega)
 
     @property
     def rule(self) -> Covariance:
@@ -114,18 +109,20 @@ class _OfOmega(Covariance):
     def long_run(self, at: At) -> Array:
         moments, block, root = at.moments, at.moments.block, at.moments.dependence.omega
         assert root is not None and block.instruments is not None
-        u, z = moments.values(at.x, block), block.instruments * block.weights
-        if root.ndim == 1:
-            variance = symmetric_inner(u / root * block.counts, u)
-            spread = symmetric_inner(z * root * block.counts, z)
+        u, z = moments.values(at.x, block), block.instruments * block.weights[..., None, :]
+        if root.ndim == block.counts.ndim:
+            variance, spread = gram(u, block.counts / root), gram(z, block.counts * root)
         else:
-            u, z = u[:, : len(root)], z[:, : len(root)]
-            whitener = jax.scipy.linalg.solve_triangular(root, u.T, lower=True).T
-            variance, spread = (
-                symmetric_inner(whitener, whitener),
-                symmetric_inner(z @ root, z @ root),
-            )
-        return jnp.kron(variance, spread) / moments.nobs**2
+            root = root.reshape(root.shape[-2:])
+            u, z = u[..., : len(root)], z[..., : len(root)]
+            whitened = solve_lower(root, u.reshape(-1, len(root)).T).T.reshape(u.shape)
+            variance, spread = gram(whitened), gram(z @ root)
+        return _kron(moments.per_row(variance), moments.per_row(spread))
+
+
+def _kron(a: Array, b: Array) -> Array:
+    product = a[..., :, None, :, None] * b[..., None, :, None, :]
+    return product.reshape(*product.shape[:-4], *[a.shape[-1] * b.shape[-1]] * 2)
 
 
 @dataclass(frozen=True)
@@ -135,9 +132,10 @@ class Given(Covariance):
     def long_run(self, at: At) -> Array:
         given = at.moments.dependence.omega
         assert given is not None
-        cov = void_unless(is_symmetric(given) & whiten(given)[1], given)
+        cov = with_lanes_last(lambda v: void_unless(is_symmetric(v) & is_semidefinite(v), v), given)
         # The targets' noise does not depend on θ, so stacked derivatives have no variance.
-        return jnp.pad(cov, (0, len(at.mean) - at.moments.size))
+        more = (0, at.mean.shape[-1] - at.moments.size)
+        return array_module(cov).pad(cov, [(0, 0)] * (cov.ndim - 2) + [more, more])
 
     def describe(self) -> str:
         return "the given covariance of the targets"

@@ -14,15 +14,15 @@ from gmmjax.covariance.protocol import At, Covariance, moment_cov
 from gmmjax.estimators.estimator import Estimate, Estimator
 from gmmjax.estimators.quadratic import Criterion, with_rank_check
 from gmmjax.estimators.tilted import Dual
-from gmmjax.passes.common import Evaluation, linearize
-from gmmjax.passes.protocol import Backend, repeated
+from gmmjax.passes.common import Evaluation, slopes_times, updating
+from gmmjax.passes.protocol import Backend, data_pass
 from gmmjax.solvers.derivative_free import DerivativeFree
 from gmmjax.solvers.minimize import minimize
 from gmmjax.solvers.problem import Examination, Point, tolerance
 from gmmjax.sums.sample_moments import SampleMoments
 
-# Up to this many parameters, differences of the gradient cost less than compiling a Hessian.
-_FEW_PARAMETERS = 6
+# Up to this many parameters, or entries of D, differences cost less than compiling a Hessian.
+_FEW_PARAMETERS, _SMALL_JACOBIAN = 6, 1024
 
 
 class _Local(NamedTuple):
@@ -45,24 +45,12 @@ class _Moving(Criterion):
         return self.at(x, near.aux.multiplier)
 
     def examine(self, point: Point) -> Examination:
-        exact = len(point.x) > _FEW_PARAMETERS and not self.backend.formula.heavy
+        size, formula = len(point.x), self.backend.formula
+        large = size > _FEW_PARAMETERS and size * formula.size > _SMALL_JACOBIAN
+        exact = large and not formula.heavy
         curvature = self.half_hessian(point) - gram(point.jacobian) if exact else None
         local = point.aux
         return Examination(self.noise(local.whitener, local.cov, point.x, local.at), curvature, ())
-
-
-@repeated
-def cov_and_slopes(
-    moments: SampleMoments, x: Array, at: Evaluation, bandwidth: Array | None, *, cov: Covariance
-) -> tuple[Array, Array]:
-    """S, and ∂S/∂θ as (l, l, k). Without a bandwidth, the covariance's choice moves with θ."""
-
-    def matrix(y: Array) -> tuple[Array, Array]:
-        found = moment_cov(cov, At(moments, y, at.mean + times(at.jacobian, y - x), bandwidth))
-        return found, found
-
-    slopes, found = jax.jacfwd(matrix, has_aux=True)(x)
-    return found, slopes
 
 
 def _saddle_hessian(
@@ -83,12 +71,12 @@ class _Updated(_Moving):
     bandwidth: Array
 
     def at(self, x: Array, guess: Array) -> Point:
-        at, root_n = self.backend.run(linearize, x), self.backend.nobs**0.5
-        cov, slopes = self.backend.run(cov_and_slopes, x, at, self.bandwidth, cov=self.cov)
+        at, cov, slopes = updating(self.backend, self.cov, x, self.bandwidth)
+        root_n = self.backend.nobs**0.5
         whitener, regular = whiten(cov)
         residual, weighted = root_n * times(whitener, at.mean), weighted_by(whitener, at.mean)
         # With D - ½(∂S/∂θ)S⁻¹ḡ in place of D, 2·J'r is the exact gradient.
-        corrected = at.jacobian - (slopes * weighted[:, None]).sum(axis=1) / 2
+        corrected = at.jacobian - slopes_times(slopes, weighted) / 2
         value = void_unless(regular, squared_norm(residual))
         local = _Local(at, cov, whitener, weighted)
         return Point(x, value, residual, root_n * times(whitener, corrected), local)
@@ -99,7 +87,7 @@ class _Updated(_Moving):
         return self.backend.nobs * (direct + gram(times(point.aux.whitener, cross)))
 
 
-@repeated
+@data_pass()
 def _tilt(moments: SampleMoments, x: Array, guess: Array, *, method: str) -> tuple[Array, ...]:
     dual = Dual(moments, method)
     multiplier, value = dual.solve(x, guess)

@@ -24,7 +24,7 @@ from gmmjax.base.status import Status, first_status
 from gmmjax.covariance.protocol import Covariance
 from gmmjax.passes import common
 from gmmjax.passes.common import Evaluation, LongRun
-from gmmjax.passes.protocol import Backend, Inline, repeated
+from gmmjax.passes.protocol import Backend, Inline, data_pass
 from gmmjax.solvers.derivative_free import DerivativeFree, minimize_by_values
 from gmmjax.solvers.minimize import Solution, minimize
 from gmmjax.solvers.problem import Bounds, Examination, Point, Problem, Solver
@@ -57,7 +57,7 @@ class Criterion(Problem):
         return sandwich(whitener, cov + as_diagonal(floor / self.tol**2))
 
 
-@repeated
+@data_pass(in_numpy=False, reads_dependence=True)
 def _attached(
     moments: SampleMoments,
     problem: Criterion,

@@ -16,7 +16,7 @@ from gmmjax.estimators.quadratic import start_status
 from gmmjax.estimators.smoothness import is_rough, is_worth_checking
 from gmmjax.estimators.stepwise import stepwise
 from gmmjax.estimators.weights import balancing_whitener, first_whitener
-from gmmjax.passes.common import Evaluation, examine, instrument_moments, linearize, mean
+from gmmjax.passes.common import Evaluation, linearize, mean
 from gmmjax.passes.protocol import Backend, Inline
 
 
@@ -34,12 +34,11 @@ def _search(estimator: Estimator, backend: Backend) -> Estimate:
         estimator.recipe,
     )
     x = x if bounds is None else array_module(x).clip(x, *bounds)
-    like_mean = filled(backend.lanes, 0.0, backend.formula.size)
-    backend.anticipate(examine, x, like_mean, like_mean[0], like_mean, cov=recipe.cov)
-    if recipe.two_stage:
-        backend.anticipate(instrument_moments)
+    backend.anticipate_test(x, recipe.cov)
     if estimator.by_values:
-        at = Evaluation(backend.run(mean, x), filled(backend.lanes, 0.0, len(like_mean), len(x)))
+        at = Evaluation(
+            backend.run(mean, x), filled(backend.lanes, 0.0, backend.formula.size, len(x))
+        )
     else:
         at = backend.run(linearize, x)
     whitener, valid_weight = first_whitener(recipe, backend)

@@ -3,7 +3,6 @@
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from gmmjax.base.arrays import (
@@ -23,20 +22,14 @@ from gmmjax.base.linalg import as_diagonal, diagonal, times, transposed
 from gmmjax.base.status import Status
 from gmmjax.estimators.estimator import Estimate
 from gmmjax.graphs.analysis import Roughness
-from gmmjax.passes.common import Evaluation, linearize
-from gmmjax.passes.protocol import Backend, averaging
-from gmmjax.sums.sample_moments import SampleMoments
+from gmmjax.passes.common import Evaluation, directional, linearize
+from gmmjax.passes.protocol import Backend
 
 # Over a few standard errors, Simpson's rule is usually far closer than this.
 _MISMATCH = 0.2
 _REACH = 3.0
 # Up to this many parameters, taking all of D costs less than compiling one derivative.
 _FEW_PARAMETERS = 6
-
-
-@averaging
-def _directional(moments: SampleMoments, x: Array, move: Array) -> tuple[Array, Array]:
-    return jax.jvp(moments.mean, (x,), (move,))
 
 
 class _Sight(NamedTuple):
@@ -56,7 +49,7 @@ class _Line(NamedTuple):
     def at(self, place: Array) -> _Sight:
         x = self.x + place * self.move
         if len(x) > _FEW_PARAMETERS:
-            return _Sight(place, *self.backend.run(_directional, x, self.move))
+            return _Sight(place, *self.backend.run(directional, x, self.move))
         at = self.backend.run(linearize, x)
         return _Sight(place, at.mean, times(at.jacobian, self.move))
 

@@ -41,9 +41,9 @@ class Roughness(enum.IntEnum):
     ORDER = 3  # θ moves an order statistic, whose slope is that of one observation
 
 
-def is_affine(graph: Graph, theta: int) -> bool:
-    """Whether the outputs are certainly a + Bθ. The degree is 0, 1, or 2 for anything else."""
-    degree = {theta: 1}
+def is_affine(graph: Graph, inputs: Iterable[int]) -> bool:
+    """Whether the outputs are certainly a + Bx in these inputs x, taken together."""
+    degree = dict.fromkeys(inputs, 1)  # 2 stands for anything beyond
     for op in graph.ops:
         found = [degree.get(var, 0) for var in op.inputs]
         if not any(found):

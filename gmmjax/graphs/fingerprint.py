@@ -7,7 +7,7 @@ equals nothing else.
 import sys
 import threading
 import weakref
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 
 import jax
 import jax.extend.core as core
@@ -34,11 +34,20 @@ _LOCK = threading.Lock()
 
 def fingerprint(graph: Graph) -> Fingerprint:
     live = sorted(graph.live)
+    # Numbered afresh, so that values which nothing reads, such as other columns, leave no trace.
+    used = sorted({*live, *graph.inputs, *(var for op in graph.ops for var in op.outputs)})
+    numbers = {var: number for number, var in enumerate(used)}
+
+    def of(variables: Iterable[int]) -> tuple[int, ...]:
+        return tuple(numbers[var] for var in variables)
+
     description = (
-        tuple((op.name, op.inputs, op.outputs, _of(op.detail, _ORDERS)) for op in graph.ops),
+        tuple(
+            (op.name, of(op.inputs), of(op.outputs), _of(op.detail, _ORDERS)) for op in graph.ops
+        ),
         tuple(_type(graph.types[var]) for var in live),
-        tuple((var, _of(graph.literals[var], 0)) for var in live if var in graph.literals),
-        *map(tuple, (graph.inputs, graph.closed_over, graph.outputs)),
+        tuple((numbers[v], _of(graph.literals[v], 0)) for v in live if v in graph.literals),
+        *map(of, (graph.inputs, sorted(graph.live.intersection(graph.closed_over)), graph.outputs)),
     )
     with _LOCK:
         return _KNOWN.setdefault(description, Fingerprint())

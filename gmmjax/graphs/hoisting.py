@@ -1,12 +1,14 @@
 """Take the work that does not depend on θ out of the solver's loop."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import jax
 import jax.numpy as jnp
 
 from gmmjax.base.arrays import Array, is_key
+from gmmjax.graphs.fingerprint import fingerprint
 from gmmjax.graphs.graph import Graph, Op, Values, needed_ops
 
 # Cheaper to redo than to read back from memory.
@@ -25,6 +27,23 @@ class Split:
     for_theta: list[Op]
     shared: list[int]
     features: list[int]
+    row_inputs: Sequence[int]
+
+    @cached_property
+    def loop(self) -> Graph:
+        """The last stage alone. Its inputs are θ, the shared values and the features."""
+        inputs = [self.theta, *self.shared, *self.features]
+        return replace(self.graph, ops=self.for_theta, inputs=inputs, closed_over=[])
+
+    @cached_property
+    def key(self) -> Hashable:
+        """Equal for splits that do the same at each θ."""
+        return fingerprint(self.loop), len(self.shared)
+
+    @cached_property
+    def unhoisted(self) -> "Split":
+        """The split whose features are the row's own inputs."""
+        return split(self.graph, self.theta, self.row_inputs, -1) if self.for_row else self
 
     def share(self, inputs: Values) -> tuple[Array, ...]:
         return tuple(map(_raw, self.graph.replay(self.once, inputs, self.shared)))
@@ -73,4 +92,4 @@ def split(graph: Graph, theta: int, row_inputs: Sequence[int], row_budget: float
     for_row = needed_ops(graph.ops, features, sources | (known - by_row))
     shared = sorted((kept | read_by(for_row, [], known)) - by_row)
     once = needed_ops(graph.ops, shared, sources)
-    return Split(graph, theta, once, for_row, for_theta, shared, features)
+    return Split(graph, theta, once, for_row, for_theta, shared, features, row_inputs)

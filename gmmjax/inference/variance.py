@@ -7,7 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.arrays import Array, array_module, squared_norm, void_unless, where
+from gmmjax.base.arrays import (
+    Array,
+    array_module,
+    squared_norm,
+    void_unless,
+    where,
+    without_gradient,
+)
 from gmmjax.base.linalg import (
     gram,
     precise_basis,
@@ -29,15 +36,15 @@ from gmmjax.base.support import (
     Weighting,
 )
 from gmmjax.covariance.cosine import EWC
-from gmmjax.covariance.independent import Cluster, cluster_count
-from gmmjax.covariance.protocol import At, Covariance, moment_cov
-from gmmjax.estimators.continuous import cov_and_slopes
+from gmmjax.covariance.independent import Cluster
+from gmmjax.covariance.protocol import At, moment_cov
 from gmmjax.estimators.estimator import Estimate, Estimator, Recipe
 from gmmjax.estimators.implicit import retrace
 from gmmjax.estimators.weights import first_whitener
 from gmmjax.inference.distributions import hotelling
 from gmmjax.inputs.sample import Draw
-from gmmjax.passes.common import linearize
+from gmmjax.passes import common
+from gmmjax.passes.common import slopes_times, updating
 from gmmjax.passes.protocol import Backend, Inline
 from gmmjax.sums.sample_moments import SampleMoments
 
@@ -125,13 +132,11 @@ def infer(
         free = found._replace(held=found.held & False, first_held=found.held & False)
         vcov = backend.run(_spread_of_influences, backend.weight, free, recipe=estimator.recipe)
 
-    clusters = (
-        backend.run(_clusters, cov=estimator.cov) if isinstance(estimator.cov, Cluster) else None
-    )
+    clusters = backend.run(common.clusters) if isinstance(estimator.cov, Cluster) else None
     df = None
     if small_sample:
         df = nobs - len(found.x) if clusters is None else clusters - 1
-        df = df if array_module(df) is np else jax.lax.stop_gradient(df)
+        df = without_gradient(df)
         vcov = vcov * small_sample_factor(nobs, len(found.x), clusters)
 
     criterion = j_statistic = nobs * squared_norm(times(whitener, found.mean))
@@ -145,17 +150,13 @@ def infer(
         j_statistic = nobs * _overidentification(found, whitener, np.array(True))
     if isinstance(estimator.cov, EWC):
         terms, excess = estimator.cov.terms_for(nobs) + 0 * nobs, len(found.mean) - len(found.x)
-        terms = terms if array_module(terms) is np else jax.lax.stop_gradient(terms)
+        terms = without_gradient(terms)
         df = terms if one_step else terms - excess
         vcov = void_unless(terms >= len(found.mean), vcov)
         vcov = vcov if one_step else vcov * (terms + j_statistic) / df
         j_statistic = hotelling(j_statistic, excess, terms)[0] if excess else j_statistic
     vcov = (vcov + transposed(vcov)) / 2
     return Inference(vcov, -solver, gram(whitener), criterion, j_statistic, clusters, df)
-
-
-def _clusters(moments: SampleMoments, *, cov: Covariance) -> Array:
-    return cluster_count(moments)
 
 
 def _overidentification(found: Estimate, whitener: Array, regular: Array) -> Array:
@@ -166,10 +167,8 @@ def _overidentification(found: Estimate, whitener: Array, regular: Array) -> Arr
 
 def _windmeijer(estimator: Estimator, backend: Backend, found: Estimate, solver: Array) -> Array:
     """V + FV + VF' + FV₁F', where F is the derivative of the estimate in the first step's."""
-    at = backend.run(linearize, found.first)
-    first_cov, slopes = backend.run(cov_and_slopes, found.first, at, None, cov=estimator.cov.rule)
-    weighted = weighted_by(found.whitener, found.mean)
-    feedback = times(solver, (slopes * weighted[:, None]).sum(axis=1))
+    at, first_cov, slopes = updating(backend, estimator.cov.rule, found.first, None)
+    feedback = times(solver, slopes_times(slopes, weighted_by(found.whitener, found.mean)))
     whitener = (
         found.whitener
         if estimator.exactly_identified

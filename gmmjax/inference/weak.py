@@ -3,7 +3,6 @@
 import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.base.arrays import (
@@ -18,8 +17,8 @@ from gmmjax.base.drivers import lane_by_lane
 from gmmjax.base.linalg import gram, precise_basis, residual_of, times, weighted_by, whiten
 from gmmjax.base.support import CHI_SQUARED, DERIVATIVES, Support
 from gmmjax.covariance.protocol import At, Covariance, moment_cov
-from gmmjax.passes.common import Evaluation, linearize, long_run_at
-from gmmjax.passes.protocol import Backend
+from gmmjax.passes.common import linearize, long_run_at
+from gmmjax.passes.protocol import Backend, data_pass
 from gmmjax.sums.sample_moments import SampleMoments
 
 TESTS = {
@@ -41,12 +40,14 @@ def degrees_of_freedom(test: str, moments: int, tested: int, concentrated: int) 
     return moments - concentrated if test == "s" else tested
 
 
+@data_pass(reads_dependence=True)
 def _joint_cov(
-    moments: SampleMoments, x: Array, at: Evaluation, bandwidth: Array | None, *, cov: Covariance
+    moments: SampleMoments, x: Array, bandwidth: Array | None, *, cov: Covariance, stacked: bool
 ) -> Array:
     """(1 + k, l, 1 + k, l): S for the moments stacked on their derivatives."""
-    stacked = At(moments.with_derivatives(), x, jnp.append(at.mean, at.jacobian.T), bandwidth)
-    return moment_cov(cov, stacked).reshape(1 + len(x), moments.size, 1 + len(x), moments.size)
+    both = moments.with_derivatives(x)
+    joint = moment_cov(cov, At(both, x, both.mean(x), bandwidth))
+    return joint.reshape(*joint.shape[:-2], *(1 + x.shape[-1], moments.size) * 2)
 
 
 def robust_test(
@@ -70,7 +71,7 @@ def robust_test(
         statistic = squared_norm(root_n * times(whitener, at.mean))
         return Outcome(void_unless(regular & backend.valid, statistic)), at.mean
 
-    joint = backend.run(_joint_cov, x, at, bandwidth, cov=cov.rule)
+    joint = backend.run(_joint_cov, x, bandwidth, cov=cov.rule, stacked=True)
     whitener, regular = whiten(joint[0, :, 0])
     # Kleibergen's Jacobian: D less its regression on ḡ, and so independent of it.
     explained = (joint[1:, :, 0] * weighted_by(whitener, at.mean)).sum(axis=2).swapaxes(0, 1)

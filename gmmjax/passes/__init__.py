@@ -1,1 +1,1 @@
-"""The few functions that touch rows, each compiled once, and the ways to run them."""
+"""The few functions that touch rows, and the backends that run them for the algebra."""

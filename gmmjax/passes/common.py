@@ -2,87 +2,171 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
-from gmmjax.base.arrays import Array, filled
-from gmmjax.covariance.protocol import At, Covariance, moment_cov
-from gmmjax.passes.protocol import Backend, averaging
+from gmmjax.base.arrays import Array, filled, where
+from gmmjax.base.linalg import times, transposed
+from gmmjax.covariance.independent import cluster_count
+from gmmjax.covariance.protocol import At, Covariance, moment_cov, needs_replays
+from gmmjax.passes.protocol import Backend, data_pass
 from gmmjax.sums.blocks import Block
-from gmmjax.sums.reductions import row_sums
+from gmmjax.sums.reductions import inner, shares_rows
 from gmmjax.sums.sample_moments import SampleMoments
 
 
 class Evaluation(NamedTuple):
     """ḡ and D at one point; for EL and ET, D is tilted."""
 
-    mean: Array
-    jacobian: Array
+    mean: Array  # (l,)
+    jacobian: Array  # (l, k)
 
 
 class LongRun(NamedTuple):
-    cov: Array  # S
+    """S, and the bandwidth that gave it."""
+
+    cov: Array  # (l, l)
     bandwidth: Array  # NaN if there is none
 
 
-@averaging
+@data_pass(averages=True, batches_itself=True)
 def linearize(moments: SampleMoments, x: Array) -> Evaluation:
-    return Evaluation(*moments.linearize(x))
+    return Evaluation(*moments.in_batches(SampleMoments.linearize, x, dense=False))
 
 
-@averaging
+@data_pass(averages=True, batches_itself=True)
 def mean(moments: SampleMoments, x: Array) -> Array:
-    return moments.mean(x)
+    return moments.in_batches(SampleMoments.mean, x, dense=False)
 
 
-@averaging
+@data_pass(averages=True, batches_itself=True)
+def directional(moments: SampleMoments, x: Array, move: Array) -> tuple[Array, Array]:
+    """ḡ and D·move."""
+    return moments.in_batches(SampleMoments.along, x, move, dense=False)
+
+
+@data_pass(averages=True, batches_itself=True)
 def instrument_moments(moments: SampleMoments) -> Array:
-    return moments.instrument_moments()
+    if _shares_instruments(moments):
+        return moments.instrument_moments()
+    return moments.in_batches(SampleMoments.instrument_moments)
 
 
-@averaging
+def _shares_instruments(moments: SampleMoments) -> bool:
+    z = moments.block.instruments
+    return z is not None and shares_rows(moments.block.counts, z)
+
+
+@data_pass(averages=True)
 def mean_squares(moments: SampleMoments, x: Array) -> Array:
     def squares(block: Block) -> Array:
-        return row_sums(moments.contributions(x, block) ** 2 * block.counts)
+        return inner(moments.contributions(x, block) ** 2, block.counts[..., None, :])
 
-    return moments.total(squares) / moments.nobs
+    return moments.per_row(moments.total(squares))[..., 0]
 
 
-@averaging
+@data_pass()
+def contributions(moments: SampleMoments, x: Array) -> Array:
+    """(l, n), with any padding."""
+    return moments.contributions(x, moments.block)
+
+
+@data_pass(reads_dependence=True)
+def clusters(moments: SampleMoments) -> Array:
+    return cluster_count(moments)
+
+
+@data_pass(averages=True, batches_itself=True, reads_dependence=True)
 def examine(
     moments: SampleMoments,
     x: Array,
     mean: Array,
     bandwidth: Array,
-    multiplier: Array,
+    multiplier: Array | None,
     *,
     cov: Covariance,
 ) -> tuple[LongRun, Array | None]:
-    """S, and unless the model is heavy the Hessian of multiplier'ḡ. They share most of their work.
+    """S, and unless the model is heavy the Hessian of multiplier'ḡ.
 
     A bandwidth of NaN leaves the choice to the covariance.
     """
-    curvature = None if moments.formula.heavy else moments.curvature(x, multiplier)
-    return long_run_of(cov, At(moments, x, mean), bandwidth), curvature
+
+    def of_batch(moments: SampleMoments, x: Array, mean: Array, bandwidth: Array) -> LongRun:
+        return long_run_of(cov, At(moments, x, mean), bandwidth)
+
+    curvature = None
+    if multiplier is not None and not moments.formula.heavy:
+        curvature = moments.in_batches(SampleMoments.curvature, x, multiplier, dense=False)
+    if _shares_instruments(moments) and moments.formula.block_rows is None:
+        matrix = cov.from_shared_rows(At(moments, x, mean))
+        if matrix is not None:
+            return LongRun(matrix, np.nan * bandwidth), curvature
+    return moments.in_batches(of_batch, x, mean, bandwidth), curvature
 
 
 def long_run_of(cov: Covariance, at: At, given: Array | None = None) -> LongRun:
     bandwidth = cov.bandwidth_at(at)
     if given is not None and not isinstance(bandwidth, float | None):
-        bandwidth = jnp.where(jnp.isnan(given), bandwidth, given)
+        bandwidth = where(given != given, bandwidth, given)
     matrix = moment_cov(cov, at._replace(bandwidth=bandwidth))
-    return LongRun(matrix, jnp.asarray(jnp.nan if bandwidth is None else bandwidth, matrix.dtype))
+    each = np.zeros(matrix.shape[:-2], matrix.dtype)
+    return LongRun(matrix, each + (np.nan if bandwidth is None else bandwidth))
 
 
 def long_run_at(
     backend: Backend, cov: Covariance, x: Array, mean: Array, bandwidth: Array | None = None
 ) -> LongRun:
-    """S at x, by the pass that a fit has compiled already."""
+    """S at x."""
     bandwidth = filled(backend.lanes, np.nan) if bandwidth is None else bandwidth
-    unused = filled(backend.lanes, 0.0, len(mean))
+    # Where the pass is compiled, a fit has done that already for one with a multiplier.
+    compiled = backend.compiles(examine, {"cov": cov.rule})
+    unused = filled(backend.lanes, 0.0, len(mean)) if compiled else None
     return backend.run(examine, x, mean, bandwidth, unused, cov=cov.rule)[0]
 
 
-def contributions(moments: SampleMoments, x: Array) -> Array:
-    """(l, n), with any padding."""
-    return moments.contributions(x, moments.block)
+class Updating(NamedTuple):
+    """S at one point, and how it moves."""
+
+    at: Evaluation
+    cov: Array  # (l, l)
+    slopes: Array  # (k, l, l)
+
+
+def slopes_times(slopes: Array, vector: Array) -> Array:
+    """(l, k): each ∂S/∂θⱼ times a vector, in the algebra."""
+    product = times(slopes.reshape(-1, *slopes.shape[2:]), vector)
+    return transposed(product.reshape(len(slopes), *vector.shape))
+
+
+def updating(backend: Backend, cov: Covariance, x: Array, bandwidth: Array | None) -> Updating:
+    """Without a bandwidth, the covariance's choice moves with θ."""
+    plain = cov.is_quadratic(bandwidth is not None) and not needs_replays(backend.formula)
+    return backend.run(_by_covariances if plain else _by_autodiff, x, bandwidth, cov=cov)
+
+
+@data_pass(reads_dependence=True)
+def _by_covariances(
+    moments: SampleMoments, x: Array, bandwidth: Array | None, *, cov: Covariance
+) -> Updating:
+    """∂S/∂θⱼ = Vⱼ + Vⱼ', where Vⱼ is the covariance of ∂g/∂θⱼ with g."""
+    stacked, size = moments.with_derivatives(x), moments.size
+    means = stacked.mean(x)
+    joint = cov.long_run(At(stacked, x, means, bandwidth, columns=size))[..., :size]
+    joint = joint.reshape(*joint.shape[:-2], -1, size, size) * moments.noise_factor[..., None]
+    means, both = means.reshape(*means.shape[:-1], -1, size), joint + joint.mT
+    at = Evaluation(means[..., 0, :], means[..., 1:, :].mT)
+    return Updating(at, both[..., 0, :, :] / 2, both[..., 1:, :, :])
+
+
+@data_pass(in_numpy=False, reads_dependence=True)
+def _by_autodiff(
+    moments: SampleMoments, x: Array, bandwidth: Array | None, *, cov: Covariance
+) -> Updating:
+    at = Evaluation(*moments.linearize(x))
+
+    def matrix(y: Array) -> tuple[Array, Array]:
+        found = moment_cov(cov, At(moments, y, at.mean + times(at.jacobian, y - x), bandwidth))
+        return found, found
+
+    slopes, found = jax.jacfwd(matrix, has_aux=True)(x)
+    return Updating(at, found, slopes.transpose(2, 0, 1))

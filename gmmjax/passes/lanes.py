@@ -1,31 +1,27 @@
-"""Passes over a stack of samples, for a stepped driver.
-
-A program takes its lanes one after another, as many as it is given. So it has one shape however
-many lanes remain, a lane's data stay in the cache, and no lane's result depends on another's.
-"""
+"""Passes over a stack of samples, for a stepped driver."""
 
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import NamedTuple, TypeVar
+from functools import cached_property, partial
+from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.arrays import Array, Shape, Tree, working_dtype
-from gmmjax.base.cache import Cache
-from gmmjax.base.compilation import ONE_CORE, abstract, compile_ahead, executable
-from gmmjax.base.memory import aligned_empty, power_of_two
-from gmmjax.passes.protocol import Backend, Settings, needed_by
+from gmmjax.base.arrays import Array, Tree, in_working_precision
+from gmmjax.base.linalg import for_the_algebra
+from gmmjax.base.memory import power_of_two
+from gmmjax.passes.compiled import CompiledPasses
+from gmmjax.passes.protocol import Backend, PassSettings, needs_compiling, traits_of
+from gmmjax.sums.condensing import condensed
+from gmmjax.sums.evaluators import ManyFits
+from gmmjax.sums.lanes import lanes_first, lanes_last
 from gmmjax.sums.sample_moments import Dependence, Formula, SampleMoments
 
 T = TypeVar("T")
 # Enough lanes to spread the cost of each NumPy call, in little enough memory for every thread.
 _MOST_LANES, _STACK_BYTES = 1024, 1 << 26
-_BULKY = 1 << 14
-_ANTICIPATED = Cache()
 
 
 def size_in_bytes(tree: Tree) -> int:
@@ -42,139 +38,24 @@ def capacity_for(moments: SampleMoments) -> int:
     return lanes_within(size_in_bytes(replace(moments, dependence=Dependence())) + algebra)
 
 
-def lane_of(stacks: Tree, lane: Array) -> Tree:
-    """One entry of each stack."""
-    return jax.tree.map(partial(_entry, lane), stacks)
-
-
-def _entry(lane: Array, stack: Array) -> Array:
-    place = 0 if len(stack) == 1 else lane
-    return jax.lax.dynamic_index_in_dim(stack, place, 0, False, allow_negative_indices=False)
-
-
-def is_bulky(leaf: Array) -> bool:
-    return leaf.size > _BULKY
-
-
-def held_once(leaf: Array, capacity: int) -> Array:
-    """A stack whose first entry serves every lane. The other places take no memory.
-
-    It has their shape all the same, unless it is bulky, so that one program reads any stack.
-    """
-    if is_bulky(leaf):
-        return leaf[None]
-    stack = aligned_empty((capacity, *leaf.shape), leaf.dtype)
-    stack[0] = leaf
-    return stack
-
-
-def fill_lanes(function: Callable[[Array], Tree], count: Array, stacks: Tree) -> Tree:
-    """The stacks, with ``function(lane)`` in each of the first `count` places."""
-
-    def put(lane: Array, stack: Array, value: Array) -> Array:
-        value = jnp.asarray(value, stack.dtype)
-        return jax.lax.dynamic_update_index_in_dim(
-            stack, value, lane, 0, allow_negative_indices=False
-        )
-
-    def fill(lane: Array, stacks: Tree) -> Tree:
-        return jax.tree.map(partial(put, lane), stacks, function(lane))
-
-    return jax.lax.fori_loop(np.int32(0), count, fill, stacks)
-
-
-class _Packing(NamedTuple):
-    """How a pytree lies in one vector. Each array that goes to XLA or comes back has a price."""
-
-    structure: jax.tree_util.PyTreeDef
-    leaves: tuple[tuple[Shape, np.dtype], ...]
-
-    @classmethod
-    def of_lanes(cls, arrays: Tree) -> "_Packing":
-        leaves, structure = jax.tree.flatten(arrays)
-        canonical = jax.dtypes.canonicalize_dtype
-        kinds = (canonical(float if a.dtype.kind == "f" else a.dtype) for a in leaves)
-        return cls(structure, tuple(zip((a.shape[:-1] for a in leaves), kinds, strict=True)))
-
-    @property
-    def size(self) -> int:
-        return sum(math.prod(shape) for shape, _ in self.leaves)
-
-    def unpack(self, packed: Array) -> Tree:
-        leaves, first = [], 0
-        for shape, dtype in self.leaves:
-            last = first + math.prod(shape)
-            leaf = packed[first:last].reshape(shape + packed.shape[1:])
-            leaves.append(leaf if leaf.dtype == dtype else leaf.astype(dtype))
-            first = last
-        return jax.tree.unflatten(self.structure, leaves)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _Packed:
-    rows: Array
-    packing: _Packing = field(metadata={"static": True})
-
-
-def _over_lanes(
-    function: Callable[..., Tree],
-    settings: Settings,
-    packing: _Packing,
-    stacked: SampleMoments,
-    strides: Array,
-    rows: Array,
-) -> _Packed:
-    """A row holds the number of rows in use, a place in the stack, and the pass's arguments."""
-    found: list[_Packing] = []
-
-    @jax.jit
-    def one(stacked: SampleMoments, strides: Array, row: Array) -> Array:
-        stacks, structure = jax.tree.flatten(stacked)
-        places = jnp.unstack(strides * row[1].astype(np.int32))
-        moments = jax.tree.unflatten(structure, map(_entry, places, stacks))
-        leaves, structure = jax.tree.flatten(
-            function(moments, *packing.unpack(row[2:]), **settings)
-        )
-        found.append(_Packing(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)))
-        return jnp.concatenate([leaf.ravel().astype(rows.dtype) for leaf in leaves])
-
-    width = one.eval_shape(stacked, strides, abstract(rows, skip=1)).size
-
-    def of_lane(lane: Array) -> Array:
-        return one(stacked, strides, lane_of(rows, lane))
-
-    results = jnp.zeros((len(rows), width), rows.dtype)
-    return _Packed(fill_lanes(of_lane, rows[0, 0].astype(np.int32), results), found[0])
-
-
 class Stack:
-    """Staged samples on one device."""
+    """Staged samples. An array has `capacity` lanes, or one if they all share it."""
 
     def __init__(
         self,
         stacked: SampleMoments,
-        varies: SampleMoments,
+        count: int,
         capacity: int,
         device: jax.Device,
+        *,
+        in_numpy: bool = True,
         check: Callable[[], object] = bool,
     ) -> None:
-        """`varies` says of each leaf whether lanes have their own, or it is held once.
-
-        `check` is called before each pass, and may raise to end the work.
-        """
-        self.stacked, self.capacity, self.device = stacked, capacity, device
-        self._varies, self._check = varies, check
-        self._programs: dict[Hashable, Callable[[np.ndarray], _Packed]] = {}
-
-    @classmethod
-    def holding(cls, moments: SampleMoments, device: jax.Device) -> "Stack":
-        """One sample."""
-        capacity = capacity_for(moments)
-        stacked = jax.device_put(
-            jax.tree.map(partial(held_once, capacity=capacity), moments), device
-        )
-        return cls(stacked, jax.tree.map(lambda _: False, moments), capacity, device)
+        """The first `count` lanes are in use. `check` is called before each pass, and may raise."""
+        self.in_numpy, self._check = in_numpy and device.platform == "cpu", check
+        self._stacked, self._count, self._evaluator = stacked, count, ManyFits(device)
+        self._compiled = CompiledPasses(stacked, capacity, device)
+        self._latest: tuple[np.ndarray, SampleMoments] | None = None
 
     def run(
         self,
@@ -182,51 +63,64 @@ class Stack:
         places: np.ndarray,
         function: Callable[..., T],
         arrays: tuple[Tree, ...],
-        settings: Settings,
+        settings: PassSettings,
     ) -> T:
+        """The pass for the samples at these places. Arrays have their lanes last."""
         self._check()
-        packing, count = _Packing.of_lanes(arrays), len(places)
-        rows = aligned_empty((self.capacity, 2 + packing.size), working_dtype())
-        columns, first = rows[:count].T, 2
-        columns[0], columns[1] = count, places
-        for leaf in jax.tree.leaves(arrays):
-            flat = leaf.reshape(-1, leaf.shape[-1])
-            columns[first : first + len(flat)] = flat
-            first += len(flat)
+        if not self.in_numpy or needs_compiling(function, settings, formula):
+            return self._compiled.run(formula, places, function, arrays, settings)
+        count, body = len(places), partial(function, **settings)
+        moments, arrays = self._in_numpy(formula, places, arrays)
+        if traits_of(function).batches_itself:
+            found = body(moments, *arrays)
+        else:
+            found = moments.in_batches(body, *arrays)
 
-        known = (formula, function, packing, *settings.items())
-        if known not in self._programs:
-            key, body, inputs = self._request(formula, function, packing, settings)
-            compiled = executable(key, body, inputs, ONE_CORE, self.device)
-            self._programs[known] = partial(
-                compiled, inputs[0], jax.device_put(inputs[1], self.device)
-            )
-        found = self._programs[known](rows)
-        return found.packing.unpack(np.asarray(found.rows)[:count].T.copy())
+        def turned(leaf: Array) -> Array:
+            leaf = lanes_last(in_working_precision(leaf)[:count])
+            return for_the_algebra(np.broadcast_to(leaf, (*leaf.shape[:-1], count)))
 
-    def anticipate(
-        self, formula: Formula, function: Callable[..., T], arrays: Tree, settings: Settings
+        return jax.tree.map(turned, found)
+
+    def anticipate_test(
+        self, formula: Formula, places: np.ndarray, x: Array, cov: Hashable
     ) -> None:
-        def start() -> None:
-            request = self._request(formula, function, _Packing.of_lanes(arrays), settings)
-            compile_ahead(*request, ONE_CORE, self.device)
+        multiplier = np.zeros((formula.size, len(places)), x.dtype)
+        if self.in_numpy and formula.sampling is None:
+            moments, arrays = self._in_numpy(formula, places, (x, multiplier))
+            moments.anticipate_test(*arrays)
+        else:
+            self._compiled.anticipate_test(formula, x, multiplier, cov)
 
-        _ANTICIPATED.get((formula, function, self.stacked.block.rows, *settings.items()), start)
+    def _in_numpy(
+        self, formula: Formula, places: np.ndarray, arrays: tuple[Tree, ...]
+    ) -> tuple[SampleMoments, tuple[Tree, ...]]:
+        # A lane that is alone would look shared, so it runs twice.
+        twice = len(places) == 1
+        if self._latest is None or not np.array_equal(self._latest[0], places):
+            every = len(places) == self._count and not twice
+            kept = slice(None) if every else places.repeat(1 + twice)
+            taken = jax.tree.map(lambda a: a[kept] if len(a) > 1 else a, self._in_use)
+            self._latest = places, taken
 
-    def _request(
-        self, formula: Formula, function: Callable[..., T], packing: _Packing, settings: Settings
-    ) -> tuple[Hashable, Callable[..., _Packed], tuple[Tree, ...]]:
-        stacked, varies = (needed_by(settings, k, formula) for k in (self.stacked, self._varies))
-        strides = np.array(jax.tree.leaves(varies), np.int32)
-        rows = jax.ShapeDtypeStruct((self.capacity, 2 + packing.size), working_dtype())
-        key = ("lanes", function, packing, *settings.items())
-        return key, partial(_over_lanes, function, settings, packing), (stacked, strides, rows)
+        def turned(leaf: Array) -> Array:
+            leaf = lanes_first(in_working_precision(leaf))
+            return leaf.repeat(2, axis=0) if twice else np.ascontiguousarray(leaf)
+
+        return replace(self._latest[1], formula=formula), jax.tree.map(turned, arrays)
+
+    @cached_property
+    def _in_use(self) -> SampleMoments:
+        moments = jax.tree.map(lambda leaf: leaf[: self._count], self._stacked)
+        function = moments.formula.function
+        few = condensed(moments.block) if function and function.affine_in_features else None
+        return replace(moments, condensed=few, evaluator=self._evaluator)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Lanes(Backend):
-    """The samples at some places of a stack."""
+    """The backend of many fits: the samples at some places of a stack."""
 
     stack: Stack = field(metadata={"static": True})
     formula: Formula = field(metadata={"static": True})
@@ -236,11 +130,13 @@ class Lanes(Backend):
     valid: Array
     weight: Array | None
 
+    in_numpy = property(lambda self: self.stack.in_numpy)  # type: ignore[assignment]
+
     def run(self, function: Callable[..., T], *arrays: Tree, **settings: Hashable) -> T:
         return self.stack.run(self.formula, self.places, function, arrays, settings)
 
-    def anticipate(self, function: Callable[..., T], *arrays: Tree, **settings: Hashable) -> None:
-        self.stack.anticipate(self.formula, function, arrays, settings)
+    def anticipate_test(self, x: Array, cov: Hashable) -> None:
+        self.stack.anticipate_test(self.formula, self.places, x, cov)
 
     def under(self, formula: Formula) -> "Lanes":
         return replace(self, formula=formula)

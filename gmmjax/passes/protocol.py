@@ -3,12 +3,13 @@
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 from jax.custom_batching import sequential_vmap
 
 from gmmjax.base.arrays import Array, Shape, Tree, array_module
+from gmmjax.covariance.protocol import needs_replays
 from gmmjax.inputs.sample import Sample
 from gmmjax.moments.spec import MomentSpec
 from gmmjax.sums.rows import usable_rows
@@ -18,31 +19,58 @@ from gmmjax.sums.weighting import given_weight
 
 T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., object])
-Settings = Mapping[str, Hashable]
-
-REPEATED: set[Callable[..., object]] = set()
-AVERAGING: set[Callable[..., object]] = set()
+PassSettings = Mapping[str, Hashable]
 
 
-def repeated(function: Function) -> Function:
-    """Mark a pass that fits run often: one optimised program then serves one fit and many."""
-    REPEATED.add(function)
-    return function
+class Traits(NamedTuple):
+    """What a pass says of itself. A function that says nothing is JAX code that runs seldom."""
+
+    in_numpy: bool = False  # whether it is one source for NumPy and JAX, and so compiles nothing
+    often: bool = False  # whether fits run it often enough to repay optimised code
+    averages: bool = False  # whether it is the mean, by counts, of its results on parts of a sample
+    batches_itself: bool = False  # whether it takes all lanes at once
+    reads_dependence: bool = True  # whether it needs cluster labels, a draw's order and the like
 
 
-def averaging(function: Function) -> Function:
-    """Mark a pass whose result is the mean, by counts, of its results on parts of the sample."""
-    AVERAGING.add(function)
-    return repeated(function)
+_TRAITS: dict[Callable[..., object], Traits] = {}
+
+
+def data_pass(
+    *,
+    in_numpy: bool = True,
+    averages: bool = False,
+    batches_itself: bool = False,
+    reads_dependence: bool = False,
+) -> Callable[[Function], Function]:
+    """Declare a pass with these `Traits`."""
+
+    def declare(function: Function) -> Function:
+        _TRAITS[function] = Traits(in_numpy, True, averages, batches_itself, reads_dependence)
+        return function
+
+    return declare
+
+
+def traits_of(function: Callable[..., object]) -> Traits:
+    return _TRAITS.get(function) or Traits()
+
+
+def needs_compiling(
+    function: Callable[..., object], settings: PassSettings, formula: Formula
+) -> bool:
+    cov = settings.get("cov")
+    replays = cov is not None and needs_replays(formula, stacked=bool(settings.get("stacked")))
+    return not traits_of(function).in_numpy or not getattr(cov, "in_numpy", True) or replays
 
 
 class Backend:
     """Runs passes on one sample, or on one for each lane.
 
-    A pass is a function ``f(kernel, *arrays, **settings)`` in JAX, for one lane. It is compiled
-    when first needed, and known by its identity and its settings, so it closes over nothing.
+    A pass is a function ``f(moments, *arrays, **settings)``. Where it is compiled it is known by
+    its identity and its settings, so it closes over nothing.
     """
 
+    in_numpy: bool = False  # whether passes that can do so run in NumPy
     formula: Formula
     theta: Array  # the start, and the values of fixed parameters
     nobs: Array
@@ -65,8 +93,11 @@ class Backend:
         """The pass for each lane. Arrays go in and come out with their lanes last."""
         raise NotImplementedError
 
-    def anticipate(self, function: Callable[..., T], *arrays: Tree, **settings: Hashable) -> None:
-        """Hear that this pass will soon run, so that it may be compiled beside the others."""
+    def compiles(self, function: Callable[..., object], settings: PassSettings) -> bool:
+        return not self.in_numpy or needs_compiling(function, settings, self.formula)
+
+    def anticipate_test(self, x: Array, cov: Hashable) -> None:
+        """Hear that S and the curvature will soon be wanted, to compile for them meanwhile."""
 
     def under(self, formula: Formula) -> "Backend":
         """The same data, for another choice of the free parameters."""
@@ -78,12 +109,15 @@ class Backend:
         """Hear that a stage begins, or where a step ended."""
 
 
-def needed_by(settings: Settings, moments: SampleMoments, formula: Formula) -> SampleMoments:
-    """The kernel without what this pass cannot read, so that more samples share its program."""
-    cov, dependence = settings.get("cov"), moments.dependence
-    if not settings:
-        dependence = Dependence()
-    elif cov is not None and not getattr(cov, "reads_draw", True):
+def needed_by(
+    settings: PassSettings,
+    moments: SampleMoments,
+    formula: Formula,
+    function: Callable[..., object] = bool,
+) -> SampleMoments:
+    """The moments without what a pass does not read, so that more samples share its program."""
+    dependence = moments.dependence if traits_of(function).reads_dependence else Dependence()
+    if not getattr(settings.get("cov"), "reads_draw", True):
         dependence = dependence._replace(draw=None)
     return replace(moments, formula=formula, dependence=dependence)
 

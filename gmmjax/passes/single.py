@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TypeVar
 
@@ -12,17 +13,18 @@ from gmmjax.base.arrays import Array, Tree, in_working_precision, on_host
 from gmmjax.base.compilation import (
     ALL_CORES,
     UNOPTIMISED,
+    devices_for,
     executable,
     is_small,
-    local_devices,
     shapes_of,
 )
 from gmmjax.inputs.sample import Sample
 from gmmjax.moments.spec import MomentSpec
-from gmmjax.passes.common import linearize
-from gmmjax.passes.lanes import Stack
-from gmmjax.passes.protocol import AVERAGING, REPEATED, Backend, Settings, needed_by
+from gmmjax.passes.common import mean
+from gmmjax.passes.lanes import Stack, capacity_for
+from gmmjax.passes.protocol import Backend, PassSettings, needed_by, traits_of
 from gmmjax.passes.shards import Shards
+from gmmjax.sums.evaluators import OneFit
 from gmmjax.sums.rows import padded_rows, usable_rows
 from gmmjax.sums.sample_moments import Formula, SampleMoments
 from gmmjax.sums.staging import stage
@@ -30,11 +32,16 @@ from gmmjax.sums.weighting import given_weight
 
 T = TypeVar("T")
 Observer = Callable[[str | Array | None, Array | None, Array | None], None]
-_FIRST_PLACE = np.zeros(1, int)
+
+
+def _for_one_sample(formula: Formula) -> Formula:
+    """One fit evaluates a row too few times to repay compiling what could be hoisted from it."""
+    assert formula.function is not None
+    return formula._replace(function=formula.function.unhoisted)
 
 
 class OneSample(Backend):
-    """A small sample uses the programs of many fits. A large one is spread over all cores."""
+    """The backend of a single fit or test. A large sample is spread over all cores."""
 
     def __init__(
         self,
@@ -44,18 +51,21 @@ class OneSample(Backend):
         theta: Array,
         observer: Observer | None = None,
     ) -> None:
+        self._devices = devices_for(spec.numbers, sample.observations)
         self._spec, self._sample, self._observer = spec, on_host(sample), observer
-        self.formula, self.theta = formula, np.asarray(theta)
+        self.formula, self.theta = _for_one_sample(formula), np.asarray(theta)
         self.usable = usable_rows(spec, self._sample, self.theta)
         self.nobs, self.valid = self.usable.counts.sum(), self.usable.valid
         self.weight = given_weight(spec, self._sample, self.usable)
-        self._device = local_devices()[0]
+        self._device = self._devices[0]
+        self.in_numpy = self._device.platform == "cpu"
         self._small = is_small(spec.numbers + getattr(sample.omega, "size", 0))
         self._programs: dict[Hashable, Callable[..., Tree]] = {}
 
     def under(self, formula: Formula) -> "OneSample":
         other = copy.copy(self)
-        other.formula = formula
+        other.formula = _for_one_sample(formula)
+        vars(other).pop("_moments", None)
         return other
 
     def observe(
@@ -66,54 +76,52 @@ class OneSample(Backend):
 
     def run(self, function: Callable[..., T], *arrays: Tree, **settings: Hashable) -> T:
         arrays = jax.tree.map(in_working_precision, arrays)
-        averages = function in AVERAGING and getattr(settings.get("cov"), "averages", True)
+        averages = traits_of(function).averages and getattr(settings.get("cov"), "averages", True)
         if self._spec.block_rows and averages:
             return self._shards.run(self.formula, function, arrays, settings)
-        if function in REPEATED and self._stack is not None:
-            arrays = jax.tree.map(lambda leaf: leaf[..., None], arrays)
-            found = self._stack.run(self.formula, _FIRST_PLACE, function, arrays, settings)
-            return jax.tree.map(lambda leaf: leaf[..., 0], found)
-        return self._run_alone(function, arrays, settings)
+        if self.compiles(function, settings):
+            return self._run_compiled(function, arrays, settings)
+        return jax.tree.map(in_working_precision, function(self._moments, *arrays, **settings))
 
-    def anticipate(self, function: Callable[..., T], *arrays: Tree, **settings: Hashable) -> None:
-        if self._stack is not None:
-            arrays = jax.tree.map(lambda leaf: leaf[..., None], arrays)
-            self._stack.anticipate(self.formula, function, arrays, settings)
+    def anticipate_test(self, x: Array, cov: Hashable) -> None:
+        if self.in_numpy and not self._spec.block_rows and self.formula.sampling is None:
+            self._moments.anticipate_test(x, self._moments.offset)
 
     def means(self, points: Array) -> Array:
         """ḡ at each column of a (k, points) matrix."""
-        stack = self._stack
-        if stack is None:
-            return np.stack([self.run(linearize, x).mean for x in points.T], axis=-1)
-        parts = np.array_split(points, -(-points.shape[1] // stack.capacity), axis=1)
-        found = (stack.run(self.formula, np.zeros(x.shape[1]), linearize, (x,), {}) for x in parts)
-        return np.hstack([at.mean for at in found])
+        if not (self._small and self.in_numpy):
+            return np.stack([self.run(mean, x) for x in points.T], axis=-1)
+        stacked, count = jax.tree.map(lambda leaf: leaf[None], self._staged), points.shape[1]
+        stack = Stack(stacked, 1, capacity_for(self._staged), self._device)
+        return stack.run(self.formula, np.zeros(count, int), mean, (points,), {})
 
-    def _run_alone(self, function: Callable[..., T], arrays: Tree, settings: Settings) -> T:
+    def _run_compiled(self, function: Callable[..., T], arrays: Tree, settings: PassSettings) -> T:
         key = (function, *settings.items())
         known = (self.formula, key, shapes_of(arrays))
         if known not in self._programs:
-            moments = needed_by(settings, self._resident, self.formula)
-            options = UNOPTIMISED if self._small and function not in REPEATED else ALL_CORES
+            moments = needed_by(settings, self._resident, self.formula, function)
+            options = UNOPTIMISED if self._small and not traits_of(function).often else ALL_CORES
             body = partial(function, **settings)
             compiled = executable(key, body, (moments, *arrays), options, self._device)
             self._programs[known] = partial(compiled, moments)
         return on_host(self._programs[known](*arrays))
 
     @cached_property
-    def _moments(self) -> SampleMoments:
+    def _staged(self) -> SampleMoments:
         spec, rows = self._spec, padded_rows(self._spec)
         return on_host(stage(spec, self.formula, self._sample, self.theta, self.usable, rows))
 
     @cached_property
-    def _resident(self) -> SampleMoments:
-        return jax.device_put(self._moments, self._device)
+    def _moments(self) -> SampleMoments:
+        formula = self.formula._replace(block_rows=None)
+        return replace(self._staged, formula=formula, evaluator=OneFit(self._device))
 
     @cached_property
-    def _stack(self) -> Stack | None:
-        suitable = self._small and self._device.platform == "cpu"
-        return Stack.holding(self._moments, self._device) if suitable else None
+    def _resident(self) -> SampleMoments:
+        return jax.device_put(self._staged, self._device)
 
     @cached_property
     def _shards(self) -> Shards:
-        return Shards(self._spec, self._sample, self.theta, self.usable)
+        return Shards(
+            self._spec, self.formula, self._sample, self.theta, self.usable, self._devices
+        )

@@ -3,8 +3,6 @@
 from dataclasses import dataclass, replace
 from functools import partial
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.base.arrays import Array, Tree, safe_divide
@@ -15,6 +13,7 @@ from gmmjax.covariance.protocol import At, Covariance, moment_cov
 from gmmjax.graphs.analysis import is_affine
 from gmmjax.inference.first_stage import FirstStage, first_stage
 from gmmjax.model.gmm import GMM
+from gmmjax.passes.protocol import data_pass
 from gmmjax.postestimation.matching import open_fit
 from gmmjax.report.tables import Summary, Table, Tabulated, fixed, number
 from gmmjax.results.fit import Fit
@@ -97,7 +96,7 @@ def identification(
 
     parts = estimator.spec.parts
     single = "instruments" in parts and len(parts["moments"].names("u")) == 1
-    linear = single and is_affine(parts["moments"].graph, parts["moments"].theta)
+    linear = single and is_affine(parts["moments"].graph, [parts["moments"].theta])
     known = linear and not estimator.by_values and not fit.conventions.cosine
     stage = _first_stage(bound, int(fit.nobs)) if known else None
     if stage is None:
@@ -110,19 +109,21 @@ def identification(
     )
 
 
+@data_pass()
 def _design(moments: SampleMoments, x: Array) -> tuple[Array, Array]:
     """The regressors and the instruments, times the roots of the sampling weights."""
-    block, root = moments.block, jnp.sqrt(moments.block.weights)
+    block, root = moments.block, moments.block.weights**0.5
     assert block.instruments is not None
-    slopes = jax.jacfwd(lambda x: moments.values(x, block)[0])(x)
+    slopes = moments.with_derivatives(x).block.features[0][1:].T
     return slopes * root[:, None], (block.instruments * root).T
 
 
+@data_pass(reads_dependence=True)
 def _long_run(moments: SampleMoments, residual: Array, z: Array, *, cov: Covariance) -> Array:
     """Both come times the roots of the weights, which the kernel applies in its own way."""
-    per_root = safe_divide(1.0, jnp.sqrt(moments.block.weights))
+    per_root = safe_divide(1.0, moments.block.weights**0.5)
     holding = moments.holding((residual * per_root)[None], z.T * per_root)
-    return moment_cov(cov, At(holding, z[0], jnp.zeros(z.shape[1])))
+    return moment_cov(cov, At(holding, z[0], 0 * z[0]))
 
 
 def _first_stage(bound: BoundModel, nobs: int) -> FirstStage | None:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
 
-import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.base.arrays import Array, Tree, filled, under_transformation
@@ -20,7 +19,7 @@ from gmmjax.inference.variance import influences
 from gmmjax.inputs.columns import to_codes
 from gmmjax.inputs.parameters import Layout, flat
 from gmmjax.model.gmm import GMM
-from gmmjax.passes.protocol import Backend
+from gmmjax.passes.protocol import Backend, data_pass
 from gmmjax.postestimation.matching import efficient_cov, flattened, open_fit
 from gmmjax.report.tables import Summary, Table, Tabulated, data_frame, fixed
 from gmmjax.results.fit import Fit
@@ -107,8 +106,9 @@ def influence(model: GMM, data: Tree, fit: Fit, *, args: tuple[Tree, ...] = ()) 
     return Influence(values, labels, unit, fit.names, fit.std_errors)
 
 
+@data_pass()
 def _multiplier(moments: SampleMoments, x: Array, *, method: str) -> Array:
-    return Dual(moments, method).solve(x, jnp.zeros(moments.size))[0]
+    return Dual(moments, method).solve(x, 0 * moments.offset)[0]
 
 
 def _influences(estimator: Estimator, backend: Backend, fit: Fit) -> Array:

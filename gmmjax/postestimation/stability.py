@@ -3,7 +3,6 @@
 import numbers
 from functools import partial
 
-import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.base.arrays import (
@@ -24,7 +23,7 @@ from gmmjax.calls.options import require_support
 from gmmjax.covariance.protocol import At, Covariance
 from gmmjax.estimators.estimator import Estimator
 from gmmjax.model.gmm import GMM
-from gmmjax.passes.protocol import Backend
+from gmmjax.passes.protocol import Backend, data_pass
 from gmmjax.postestimation.matching import flattened, open_fit
 from gmmjax.results.fit import Fit
 from gmmjax.results.hypothesis import StabilityTest
@@ -75,6 +74,7 @@ def stability_test(
     return as_jax(found)
 
 
+@data_pass(reads_dependence=True)
 def _partial_sums(
     moments: SampleMoments, x: Array, mean: Array, bread: Array, *, cov: Covariance
 ) -> tuple[Array, Array, Array]:
@@ -83,8 +83,8 @@ def _partial_sums(
     The noise of simulations is the same in every row, and so no part of that covariance.
     """
     at = At(moments, x, mean)
-    sums = jnp.cumsum(times(bread, at.rows(moments.block, center=True)), axis=1)
-    seen = jnp.where(moments.present > 0, jnp.cumsum(moments.present), jnp.nan)
+    sums = times(bread, at.rows(moments.block, center=True)).cumsum(axis=1)
+    seen = where(moments.present > 0, moments.present.cumsum(), np.nan)
     return sums, sandwich(bread, cov.long_run(at)), seen
 
 

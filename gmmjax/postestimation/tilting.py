@@ -3,17 +3,16 @@
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.arrays import Array, Tree, is_traced
+from gmmjax.base.arrays import Array, Tree, is_traced, without_gradient
 from gmmjax.base.compilation import as_jax
 from gmmjax.base.errors import InputError
 from gmmjax.base.jax_settings import full_precision
 from gmmjax.estimators.estimator import TILTED
 from gmmjax.estimators.tilted import Dual
 from gmmjax.model.gmm import GMM
-from gmmjax.passes.protocol import Backend
+from gmmjax.passes.protocol import Backend, data_pass
 from gmmjax.postestimation.matching import open_fit
 from gmmjax.report.tables import Summary, Table, Tabulated, number
 from gmmjax.results.fit import Fit
@@ -74,9 +73,10 @@ def tilting(model: GMM, data: Tree, fit: Fit, *, args: tuple[Tree, ...] = ()) ->
     return Tilting(probabilities, multipliers, Test(ratio, df, "LR"), Test(score, df, "LM"))
 
 
+@data_pass()
 def _implied(moments: SampleMoments, x: Array, *, method: str) -> tuple[Array, ...]:
-    frozen, frozen_x = jax.lax.stop_gradient((moments, x))
-    known = Dual(frozen, method).solve(frozen_x, jnp.zeros(moments.size))[0]
+    frozen, frozen_x = jax.tree.map(without_gradient, (moments, x))
+    known = Dual(frozen, method).solve(frozen_x, 0 * frozen.offset)[0]
     dual = Dual(moments, method)
     multiplier = dual.implicit(x, known)
     tilt = dual.tilt(x, multiplier)

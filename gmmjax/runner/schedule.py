@@ -21,6 +21,8 @@ _LEAST_CALLS, _WORTH_A_CALL = 8, 256
 _CHUNK_NUMBERS, _LEAST_CHUNK = 1 << 24, 32
 # Fusing takes some seconds to compile, and then saves some tens of microseconds on a small fit.
 _LONG_RUN = 1 << 17
+# For so few sums one compiled sweep beats BLAS, and this many fits repay its compilation.
+_FEW_SUMS, _MANY_FITS = 16, 1 << 13
 # A replication holds about this many copies of its largest array at once.
 LIVE_COPIES = 8
 
@@ -72,6 +74,11 @@ class Scheduled(NamedTuple):
     """Given as an executor, it runs a job here with this scheduler, whatever its size."""
 
     scheduler: Scheduler
+
+
+def compiles_passes(size: int, sums: int, in_one_sweep: bool) -> bool:
+    """Whether a stepped run of this many fits, whose ḡ and D take this many sums, is compiled."""
+    return in_one_sweep and sums <= _FEW_SUMS and size >= _MANY_FITS
 
 
 def _threads(lane_bytes: int, devices: Sequence[jax.Device]) -> int:

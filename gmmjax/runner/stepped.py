@@ -12,20 +12,23 @@ import numpy as np
 from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.compilation import ONE_CORE, abstract, compile_ahead, executable
 from gmmjax.base.jax_settings import full_precision
-from gmmjax.base.memory import aligned_empty
+from gmmjax.base.memory import aligned, aligned_empty
 from gmmjax.graphs.recording import Recording
-from gmmjax.passes import lanes
-from gmmjax.passes.lanes import Lanes, Stack
+from gmmjax.passes.compiled import fill_lanes, lane_of
+from gmmjax.passes.lanes import Lanes, Stack, capacity_for, lanes_within, size_in_bytes
 from gmmjax.passes.protocol import Inline
 from gmmjax.results.fit import Fit
 from gmmjax.runner.buffers import Buffers, flipped
 from gmmjax.runner.job import Chunk, Leaves, Shared
+from gmmjax.runner.schedule import compiles_passes
 
 if TYPE_CHECKING:
     from gmmjax.runner.runner import Resident, Runner
 
 # A stack is filled in this many calls, so that each one's arrays stay in the cache.
 _BATCHES = 16
+# An array of more numbers than this that all lanes share is no reason for a smaller stack.
+_BULKY = 1 << 14
 
 
 def _each(
@@ -34,13 +37,11 @@ def _each(
     """These leaves of the recording's result, for each of the first `count` lanes."""
 
     def of_lane(lane: Array) -> list[Array]:
-        inputs = jax.tree.map(partial(flipped, lead=0), lanes.lane_of(batch, lane))
+        inputs = jax.tree.map(partial(flipped, lead=0), lane_of(batch, lane))
         return recording.leaves(wanted, shared, inputs)
 
     like = jax.tree.leaves(abstract(recording.result, (len(batch[0]),)))
-    return lanes.fill_lanes(
-        of_lane, count, [jnp.zeros(like[i].shape, like[i].dtype) for i in wanted]
-    )
+    return fill_lanes(of_lane, count, [jnp.zeros(like[i].shape, like[i].dtype) for i in wanted])
 
 
 class Stepped:
@@ -56,10 +57,13 @@ class Stepped:
         self._common = tuple(place for place in range(len(leaves)) if not varies[place])
         nothing = jax.ShapeDtypeStruct((0,), float)
         for place in self._common:
-            leaves[place] = nothing if lanes.is_bulky(leaves[place]) else leaves[place]
+            leaves[place] = nothing if leaves[place].size > _BULKY else leaves[place]
         moments = jax.tree.unflatten(self._structure, leaves).moments
-        around = lanes.size_in_bytes((runner.item, runner.blank)) // 4
-        self.capacity = min(lanes.capacity_for(moments), lanes.lanes_within(around))
+        function, sums = moments.formula.function, moments.size * (1 + moments.theta.size)
+        plain = function is not None and function.rows is None and not function.heavy
+        self._compiled = compiles_passes(runner.job.size, sums, plain)
+        around = size_in_bytes((runner.item, runner.blank)) // 4
+        self.capacity = min(capacity_for(moments), lanes_within(around))
 
     def common(self, shared: Shared, device: jax.Device) -> list[Array]:
         """The staged arrays that all lanes share."""
@@ -72,7 +76,7 @@ class Stepped:
         found = self._setup.evaluated(
             self._common, shared, index, item, numbers=runner.footprint / 8
         )
-        return [lanes.held_once(leaf, self.capacity) for leaf in found]
+        return [aligned(np.asarray(leaf))[None] for leaf in found]
 
     def run(
         self,
@@ -146,8 +150,14 @@ class Stepped:
 
         theta, nobs, valid, weight = jax.tree.map(lanes_last, _facts(staged), _facts(self._varies))
         theta, nobs = (np.broadcast_to(a, (*a.shape[:-1], count)) for a in (theta, nobs))
-        stacked = jax.device_put(staged.moments, device)
-        stack = Stack(stacked, self._varies.moments, width, device, self._runner.require_running)
+        stack = Stack(
+            staged.moments,
+            count,
+            width,
+            device,
+            in_numpy=not self._compiled,
+            check=self._runner.require_running,
+        )
         return Lanes(stack, staged.formula, np.arange(count), theta, nobs, valid, weight)
 
 

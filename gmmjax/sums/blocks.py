@@ -1,52 +1,59 @@
 """Some rows of a sample, and sums over a large sample block by block."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from gmmjax.base.arrays import Array, Tree
+from gmmjax.base.arrays import Array
 
 T = TypeVar("T")
 
 
 class Block(NamedTuple):
-    features: Tree
-    instruments: Array | None
-    weights: Array  # sampling weights, zero in rows that are left out
-    counts: Array  # zero in rows that are left out
+    """n rows, which are on the last axis of each array."""
+
+    features: Sequence[Array]  # what the user's function reads of them
+    instruments: Array | None  # (q, n)
+    weights: Array  # (n,): sampling weights, zero in rows that are left out
+    counts: Array  # (n,): how often each row was drawn, zero in rows that are left out
 
     @property
     def rows(self) -> int:
         return self.counts.shape[-1]
 
-
-def scaled(values: Array, *factors: Array | None) -> Array:
-    for factor in factors:
-        values = values if factor is None else values * factor
-    return values
+    @property
+    def mass(self) -> Array:
+        return self.weights * self.counts
 
 
-def in_blocks(summand: Callable[[Block], T], whole: Block, length: int) -> T:
+def in_blocks(summand: Callable[[Block], T], whole: Block, length: int, traced: bool) -> T:
     """The sum over blocks. The last one overlaps its neighbour, whose rows it does not count."""
-    firsts = jnp.arange(0, whole.rows, length)
+    xp = jnp if traced else np
 
-    @jax.checkpoint
     def of_block(first: Array) -> T:
-        start = jnp.minimum(first, whole.rows - length)
+        start = xp.minimum(first, whole.rows - length)
 
         def cut(array: Array) -> Array:
+            if not traced:
+                return array[..., start : start + length]
             return jax.lax.dynamic_slice_in_dim(
                 array, start, length, axis=-1, allow_negative_indices=False
             )
 
         block = jax.tree.map(cut, whole)
-        fresh = start + jnp.arange(length) >= first
-        return summand(block._replace(counts=jnp.where(fresh, block.counts, 0)))
+        fresh = start + xp.arange(length) >= first
+        return summand(block._replace(counts=xp.where(fresh, block.counts, 0)))
 
-    def add(sums: T, first: Array) -> tuple[T, None]:
-        return jax.tree.map(jnp.add, sums, of_block(first)), None
+    def add(sums: T, more: T) -> T:
+        return jax.tree.map(xp.add, sums, more)
 
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_block, firsts[0]))
-    return jax.lax.scan(add, zeros, firsts)[0]
+    firsts = xp.arange(0, whole.rows, length)
+    if not traced:
+        return reduce(add, map(of_block, firsts))
+    again = jax.checkpoint(of_block)
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(again, firsts[0]))
+    return jax.lax.scan(lambda sums, first: (add(sums, again(first)), None), zeros, firsts)[0]

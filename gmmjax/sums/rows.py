@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.arrays import Array, array_module, filled, where
+from gmmjax.base.arrays import Array, array_module, filled, where, without_gradient
 from gmmjax.base.compilation import run_once
 from gmmjax.graphs.taint import reached
 from gmmjax.inputs.sample import Columns, Observations, Sample
@@ -83,7 +82,7 @@ def _fill(columns: Columns, keep: Array, *, finite_too: bool) -> Columns:
     def completed(column: Array) -> Array:
         mask = keep.reshape(-1, *[1] * (column.ndim - 1)) if finite_too else xp.isfinite(column)
         model = xp.asarray(column)[keep.argmax()]
-        return xp.where(mask, column, model if xp is np else jax.lax.stop_gradient(model))
+        return xp.where(mask, column, without_gradient(model))
 
     return {leaf: completed(column) for leaf, column in columns.items()}
 

@@ -1,25 +1,30 @@
-"""One sample's moments as functions of θ, in JAX. Arrays have their rows on the last axis."""
+"""One sample's moments as functions of θ: one source for NumPy and `jax.numpy`.
 
-import functools
-from collections.abc import Callable, Sequence
+Arrays have their rows on the last axis. In NumPy they may have lanes in front; see `sums.lanes`.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from gmmjax.base.arrays import Array, Tree
-from gmmjax.base.linalg import identity
+from gmmjax.base.arrays import Array, array_module, filled, scaled, where
+from gmmjax.base.memory import power_of_two
 from gmmjax.inputs.sample import Draw, Sample
 from gmmjax.moments.replays import Replay
 from gmmjax.moments.spec import Noise, Resampling, Selection
-from gmmjax.sums.blocks import Block, in_blocks, scaled
-from gmmjax.sums.reductions import inner, is_narrow, mirrored, rows_of, symmetric_inner
+from gmmjax.sums import function as parts
+from gmmjax.sums.blocks import Block, in_blocks
+from gmmjax.sums.evaluators import TRACED, Evaluator, Part
+from gmmjax.sums.function import Inputs, MomentFunction
+from gmmjax.sums.lanes import in_batches, joined, take_rows
+from gmmjax.sums.reductions import combinations, gram, inner, row_sums, weighted_inner
 
 T = TypeVar("T")
-# With more parameters than this, one reverse pass for each residual beats the forward passes.
-_FEW_PARAMETERS = 3
-_FEW_MOMENTS = 8
+# A batch of lanes holds about this many contributions.
+_BATCH_NUMBERS = 1 << 17
 
 
 class Sampling(NamedTuple):
@@ -34,23 +39,27 @@ class Sampling(NamedTuple):
 
 
 class Formula(NamedTuple):
-    """What a kernel computes. Equal formulas share compiled passes."""
+    """What the moments compute, apart from their arrays. Equal formulas share compiled passes."""
 
-    # From the free parameters, all of θ, shared values and features, to (m,) or (m, n).
-    function: Callable[[Array, Array, Sequence[Array], Tree], Array]
+    function: MomentFunction | None  # None if the values are given, as the only feature
     size: int  # l; of the original moments, if their derivatives are stacked below them
-    per_row: bool = False
-    affine: bool = False
-    heavy: bool = False  # whether second derivatives would take long to compile
     block_rows: int | None = None  # how many rows to take at a time
     selection: Selection | None = None
     sampling: Sampling | None = None
+
+    @property
+    def affine(self) -> bool:
+        return self.function is None or self.function.affine
+
+    @property
+    def heavy(self) -> bool:
+        return self.function is not None and self.function.heavy
 
 
 class Dependence(NamedTuple):
     """What only a covariance reads."""
 
-    labels: tuple[Array, ...] = ()
+    labels: tuple[Array, ...] = ()  # each (n,)
     draw: Draw | None = None
     omega: Array | None = None
     source: Sample | None = None  # the inputs from which a `Replay` starts
@@ -61,23 +70,25 @@ class Dependence(NamedTuple):
 class SampleMoments:
     """Contributions gᵢ(θ), their mean ḡ and its derivatives, without an n×l×k array.
 
-    Methods take x, the free parameters. The others are as in `theta`.
+    Methods take x, the (k,) free parameters. The others are as in `theta`.
     """
 
     formula: Formula = field(metadata={"static": True})
     theta: Array
     shared: tuple[Array, ...]  # what the function reads that is neither θ nor a row
     block: Block
-    nobs: Array
-    offset: Array  # subtracted from every moment
+    nobs: Array  # ()
+    offset: Array  # (l,), subtracted from every moment
     dependence: Dependence = Dependence()  # noqa: RUF009
+    condensed: Block | None = None  # a few rows that give the same ḡ and D
+    evaluator: Evaluator = field(default=TRACED, metadata={"static": True})
 
     @classmethod
     def of_matrix(cls, rows: Array) -> "SampleMoments":
         """Given (l, n) contributions."""
-        size, ones = len(rows), jnp.ones(rows.shape[1])
-        block = Block(rows, None, ones, ones)
-        return cls(Formula(_given, size), jnp.zeros(0), (), block, ones.sum(), jnp.zeros(size))
+        size, ones = len(rows), filled((), 1.0, rows.shape[1])
+        block = Block([rows], None, ones, ones)
+        return cls(Formula(None, size), ones[:0], (), block, ones.sum(), filled((), 0.0, size))
 
     def holding(self, rows: Array, instruments: Array | None = None) -> "SampleMoments":
         """Given values in place of the moments, with this sample's counts and clusters.
@@ -86,8 +97,28 @@ class SampleMoments:
         """
         size = len(rows) * (1 if instruments is None else len(instruments))
         weights = self.present if instruments is None else self.block.weights
-        formula, block = Formula(_given, size), Block(rows, instruments, weights, self.block.counts)
-        return replace(self, formula=formula, block=block, offset=jnp.zeros(size))
+        block = Block([rows], instruments, weights, self.block.counts)
+        return replace(self, formula=Formula(None, size), block=block, offset=filled((), 0.0, size))
+
+    def _with_values(self, values: Array, block: Block) -> "SampleMoments":
+        formula, given = self.formula._replace(function=None), block._replace(features=[values])
+        return replace(self, formula=formula, shared=(), block=given, condensed=None)
+
+    def with_derivatives(self, x: Array) -> "SampleMoments":
+        """The l·(1 + k) moments (g, ∂g/∂θ₁, ..., ∂g/∂θₖ), held at their values at x."""
+        return self._with_values(self._slopes(x, self.block, self._ones(self.block)), self.block)
+
+    def reordered(self, x: Array, order: Array) -> "SampleMoments":
+        """These rows in this order, each counted once, and held at their values at x."""
+        _, z, weights, _ = self.block
+        weights, z = take_rows(weights, order), None if z is None else take_rows(z, order)
+        block = Block((), z, weights, (weights > 0).astype(weights.dtype))
+        return self._with_values(take_rows(self.values(x, self.block), order), block)
+
+    def recounted(self, counts: Array) -> "SampleMoments":
+        """The sample in which row i counts counts[i] times."""
+        block = self.block._replace(counts=counts)
+        return replace(self, block=block, nobs=counts.sum(axis=-1), condensed=None)
 
     @property
     def size(self) -> int:
@@ -95,160 +126,182 @@ class SampleMoments:
 
     @property
     def present(self) -> Array:
-        """One in the rows that count, drawn or not, and zero in the others."""
+        """(n,): one in the rows that count, drawn or not, and zero in the others."""
         return (self.block.weights > 0).astype(self.block.weights.dtype)
 
     @property
-    def _products(self) -> int:
-        """Of residuals and instruments, whether they are moments or not."""
-        selection, z = self.formula.selection, self.block.instruments
-        return self.size if selection is None or z is None else selection.residuals * len(z)
+    def noise_factor(self) -> Array:
+        """(1, 1): 1 + n/N where S is simply multiplied for the noise of N simulated rows."""
+        sampling, nobs = self.formula.sampling, self.nobs[..., None, None]
+        if sampling is None or sampling.noise is None or sampling.simulated_rows is None:
+            return np.ones(nobs.shape, nobs.dtype)
+        return 1 + nobs / sampling.simulated_rows
+
+    def per_row(self, sums: Array) -> Array:
+        """A matrix of sums, over n."""
+        return sums / self.nobs[..., None, None]
 
     def chosen(self, products: Array) -> Array:
-        """The moments among the products along the first axis, which derivatives may follow."""
-        if (selection := self.formula.selection) is None:
+        """Of a matrix's rows, one for each residual and instrument, those that are moments."""
+        selection, z = self.formula.selection, self.block.instruments
+        if selection is None or z is None:
             return products
-        grouped = products.reshape(-1, self._products, *products.shape[1:])
-        return grouped[:, jnp.array(selection.places)].reshape(-1, *products.shape[1:])
+        step = selection.residuals * z.shape[-2]
+        places = np.add.outer(range(0, products.shape[-2], step), selection.places)
+        return products[..., places.ravel(), :]
 
-    def recounted(self, counts: Array) -> "SampleMoments":
-        """The kernel in which row i counts counts[i] times."""
-        return replace(self, block=self.block._replace(counts=counts), nobs=jnp.sum(counts))
+    def shift(self, center: Array | None, size: int) -> Array:
+        """(size,): what is subtracted from the moments, and from any derivatives below them."""
+        below = np.zeros((*self.offset.shape[:-1], size - self.size), self.offset.dtype)
+        shift = joined([self.offset, below], -1) if size > self.size else self.offset
+        return shift if center is None else shift + center
 
-    def with_derivatives(self) -> "SampleMoments":
-        """The l·(1 + k) moments (g, ∂g/∂θ₁, ..., ∂g/∂θₖ)."""
-
-        def stacked(x: Array, *rest: Tree) -> Array:
-            value, slopes = _forward(lambda x: self.formula.function(x, *rest), x)
-            return jnp.concatenate([value, *slopes])
-
-        return replace(self, formula=self.formula._replace(function=stacked, affine=False))
-
-    def total(self, summand: Callable[[Block], T]) -> T:
+    def total(self, summand: Callable[[Block], T], block: Block | None = None) -> T:
         """The sum over the sample of a function of some rows."""
-        length = self.formula.block_rows
-        if length is None or length >= self.block.rows:
-            return summand(self.block)
-        return in_blocks(summand, self.block, length)
+        length, block = self.formula.block_rows, block or self.block
+        if length is None or length >= block.rows:
+            return summand(block)
+        return in_blocks(summand, block, length, self.evaluator is TRACED)
+
+    def in_batches(self, function: Callable[..., T], *arrays: object, dense: bool = True) -> T:
+        """``function(self, *arrays)``, for a few of any lanes at a time.
+
+        Unless it is `dense`, it only sums what the user's function gives, and holds no gᵢ.
+        """
+        if not self.evaluator.lanes:
+            return function(self, *arrays)
+        block = self.block if dense else self.condensed or self.block
+        rows, own = min(block.rows, self.formula.block_rows or block.rows), self.formula.function
+        size = 1 if own is None else self.evaluator.batch(own, rows)
+        if dense:
+            size = max(size, power_of_two(_BATCH_NUMBERS / (block.rows * self.size)))
+        return in_batches(function, size, self, *arrays)
 
     def values(self, x: Array, block: Block) -> Array:
         """(m, n): the residuals if there are instruments, else the moments, without weights."""
-        if self.formula.sampling is not None:
-            # A covariate reaches a simulator through args, where a missing value is not filled.
-            return jnp.where(block.weights > 0, self._of_features(x, block.features), 0)
-        if not self.formula.per_row:
-            return self._of_features(x, block.features)
-        return self._over_rows(self._of_features, x, block)
+        if (function := self.formula.function) is None:
+            return block.features[0]
+        if self.evaluator.takes_all_from_slopes(function, block.rows):
+            return self._slopes(x, block, self._ones(block))[..., : function.size, :]
+        return self._evaluate(parts.values, block, x)
 
     def contributions(self, x: Array, block: Block, center: Array | None = None) -> Array:
-        """(l, n): the weighted moments less the offset and `center`."""
-        rows = self.values(x, block) * block.weights
-        if block.instruments is not None:
-            rows = self.chosen((rows[:, None] * block.instruments).reshape(-1, rows.shape[-1]))
-        shift = jnp.pad(self.offset, (0, len(rows) - self.size))
-        shift = shift if center is None else shift + center
-        return rows - jnp.where(block.weights > 0, shift[:, None], 0)
+        """(l, n): the weighted moments less the offset and `center`; zero in rows left out."""
+        rows, z = self.values(x, block) * block.weights[..., None, :], block.instruments
+        if z is not None:
+            rows = rows[..., None, :] * z[..., None, :, :]
+            rows = self.chosen(rows.reshape(*rows.shape[:-3], -1, block.rows))
+        shift, present = self.shift(center, rows.shape[-2])[..., None], block.weights > 0
+        if array_module(rows, shift) is not np or rows.size < shift.size * block.rows:
+            return rows - where(present[..., None, :], shift, 0)
+        # In place, this spares NumPy two more arrays as large as the contributions.
+        rows -= shift
+        rows.mT[np.broadcast_to(~present, rows.mT.shape[:-1])] = 0  # type: ignore[index]
+        return rows
 
     def mean(self, x: Array) -> Array:
-        sums = self.total(lambda block: _sums([self.values(x, block)], block))
-        return self.chosen(sums) / self.nobs - self.offset
+        """(l,): ḡ, and below it the means of any derivatives."""
+
+        def sums(block: Block) -> Array:
+            if block.instruments is not None:
+                return weighted_inner(self.values(x, block), block.instruments, block.mass)
+            if self._sums_inside(block):
+                return self._evaluate(parts.value_sums, block, x, block.mass)[..., None]
+            return inner(self.values(x, block), block.mass[..., None, :])
+
+        means = self._flat(self.total(sums, self.condensed))
+        return means - self.shift(None, means.shape[-1])
 
     def linearize(self, x: Array) -> tuple[Array, Array]:
         """ḡ (l,) and D (l, k) in one pass."""
 
         def sums(block: Block) -> Array:
-            if block.instruments is None and not is_narrow((1 + len(x)) * self.size):
-                total, slopes = _forward(lambda x: _sums([self.values(x, block)], block), x)
-                return jnp.vstack([total, slopes])
-            products = _sums(self._values_and_slopes(x, block), block)
-            return self.chosen(products).reshape(1 + len(x), -1)
+            if block.instruments is None and self._sums_inside(block):
+                return self._evaluate(parts.slope_sums, block, x, block.mass)[..., None]
+            return self._times_instruments(self._slopes(x, block, block.mass), block)
 
-        means = self.total(sums) / self.nobs
-        return means[0] - self.offset, means[1:].T
+        return self._mean_and_slopes(self.total(sums, self.condensed))
+
+    def along(self, x: Array, move: Array) -> tuple[Array, Array]:
+        """ḡ and D·move, for less than the cost of D."""
+
+        def sums(block: Block) -> Array:
+            rows = self._evaluate(parts.slope_along, block, x, block.mass, move)
+            return self._times_instruments(rows, block)
+
+        mean, slope = self._mean_and_slopes(self.total(sums, self.condensed))
+        return mean, slope[..., 0]
 
     def curvature(self, x: Array, multiplier: Array) -> Array:
-        """The Hessian of multiplier'ḡ(θ)."""
+        """(k, k): the Hessian of multiplier'ḡ(θ)."""
         if self.formula.affine:
-            return jnp.zeros((len(x), len(x)))
-        if (selection := self.formula.selection) is not None:
-            multiplier = jnp.zeros(self._products).at[jnp.array(selection.places)].add(multiplier)
+            return np.zeros((*x.shape, x.shape[-1]), x.dtype)
 
         def of_block(block: Block) -> Array:
-            z = block.instruments
-            loading = multiplier[:, None] if z is None else _combined(multiplier, z)
-            loading = scaled(loading, block.weights, block.counts)
-            if len(x) > _FEW_PARAMETERS:
-                return _forward(jax.grad(lambda x: jnp.sum(loading * self.values(x, block))), x)[1]
-            axes, places = identity(len(x)), range(len(x))
+            loading = self._loading(multiplier, block)
+            return self._evaluate(parts.hessian, block, x, block.mass, loading)
 
-            def bend(i: int, j: int) -> Array:
-                return _along(_along(lambda x: self.values(x, block), axes[i]), axes[j])(x).ravel()
-
-            pairs = [(i, j) for i in places for j in places if i <= j]
-            sums = inner([bend(*pair) for pair in pairs], loading.reshape(1, -1))[:, 0]
-            return mirrored(sums, len(x))
-
-        return self.total(of_block) / self.nobs
+        return self.per_row(self.total(of_block, self.condensed))
 
     def instrument_moments(self, weight_power: int = 1) -> Array:
-        """Z'Z / n, with the sampling weights to the given power."""
+        """(q, q): Z'Z / n, with the sampling weights to the given power."""
 
-        def gram(block: Block) -> Array:
+        def sums(block: Block) -> Array:
             assert block.instruments is not None
-            factors = [block.counts] + [block.weights] * weight_power
-            return symmetric_inner(scaled(block.instruments, *factors), block.instruments)
+            return gram(block.instruments, scaled(block.counts, *[block.weights] * weight_power))
 
-        return self.total(gram) / self.nobs
+        return self.per_row(self.total(sums))
 
-    def _of_features(self, x: Array, features: Tree) -> Array:
-        return self.formula.function(x, self.theta, self.shared, features)
+    def anticipate_test(self, x: Array, multiplier: Array) -> None:
+        """Start to compile what S and the curvature will need."""
+        function, block = self.formula.function, self.condensed or self.block
+        if function is None or (self.formula.block_rows or np.inf) < self.block.rows:
+            return
+        if not self.evaluator.takes_all_from_slopes(function, block.rows):
+            self.evaluator.anticipate(parts.values, function, self._inputs(self.block), x)
+        if not (function.affine or function.heavy):
+            more = x, block.mass, self._loading(multiplier, block)
+            self.evaluator.anticipate(parts.hessian, function, self._inputs(block), *more)
 
-    def _over_rows(self, function: Callable[[Array, Tree], T], x: Array, block: Block) -> T:
-        return jax.vmap(function, (None, -1), -1, axis_size=block.rows)(x, block.features)
+    def _inputs(self, block: Block) -> Inputs:
+        return Inputs(self.theta, self.shared, block.features, block.weights)
 
-    def _values_and_slopes(self, x: Array, block: Block) -> list[Array]:
-        """The (m, n) values and their (k·m, n) derivatives, taken in the cheaper mode."""
-        residuals = self._products // (1 if block.instruments is None else len(block.instruments))
+    def _evaluate(self, part: Part, block: Block, *arrays: Array) -> Array:
+        assert self.formula.function is not None
+        return self.evaluator(part, self.formula.function, self._inputs(block), *arrays)
 
-        def of_row(x: Array, features: Tree) -> tuple[Array, Array]:
-            value, pull_back = jax.vjp(lambda x: self._of_features(x, features), x)
-            return value, jax.vmap(pull_back, out_axes=1)(jnp.eye(len(value)))[0]
+    def _slopes(self, x: Array, block: Block, mass: Array) -> Array:
+        return self._evaluate(parts.slopes, block, x, mass)
 
-        if not self.formula.per_row or len(x) <= max(_FEW_PARAMETERS, residuals):
-            values, slopes = _forward(lambda x: self.values(x, block), x)
-        else:
-            values, slopes = self._over_rows(of_row, x, block)
-        return [values, slopes.reshape(-1, block.rows)]
+    def _ones(self, block: Block) -> Array:
+        """A mass that weighs nothing, and has the lanes of the true one, to share its program."""
+        shape = np.broadcast_shapes(block.weights.shape, block.counts.shape)
+        return np.ones(shape, block.weights.dtype)
 
+    def _sums_inside(self, block: Block) -> bool:
+        """Without instruments, the function can sum its own rows."""
+        own = self.formula.function
+        return own is not None and not self.evaluator.takes_all_from_slopes(own, block.rows)
 
-def _given(x: Array, theta: Array, shared: Sequence[Array], rows: Array) -> Array:
-    return rows
+    def _times_instruments(self, rows: Array, block: Block) -> Array:
+        z = block.instruments
+        return row_sums(rows)[..., None] if z is None else inner(rows, z)
 
+    def _flat(self, sums: Array) -> Array:
+        """The moments' means, from the sums of each value times each instrument."""
+        return self.per_row(self.chosen(sums.reshape(*sums.shape[:-2], -1, 1)))[..., 0]
 
-def _sums(matrices: Sequence[Array], block: Block) -> Array:
-    """The weighted sum of each row of the matrices, times each instrument if there are any."""
-    mass, z = block.weights * block.counts, block.instruments
-    if not is_narrow(sum(map(len, matrices)) * (1 if z is None else len(z))):
-        values = jnp.concatenate(matrices)
-        return values @ mass if z is None else inner(values * mass, z).ravel()
-    rows = [row for matrix in matrices for row in rows_of(matrix)]
-    return (
-        inner(rows, mass[None]) if z is None else inner([row * mass for row in rows], z)
-    ).ravel()
+    def _mean_and_slopes(self, sums: Array) -> tuple[Array, Array]:
+        means = self._flat(sums)
+        means = means.reshape(*means.shape[:-1], -1, self.size)
+        return means[..., 0, :] - self.offset, means[..., 1:, :].mT
 
-
-def _combined(multiplier: Array, z: Array) -> Array:
-    """(m, n): for each residual, its multipliers times the instruments."""
-    loadings = multiplier.reshape(-1, len(z))
-    if multiplier.size > _FEW_MOMENTS:
-        return loadings @ z
-    return functools.reduce(jnp.add, (loadings[:, j : j + 1] * z[j] for j in range(len(z))))
-
-
-def _along(function: Callable[[Array], Array], direction: Array) -> Callable[[Array], Array]:
-    return lambda x: jax.jvp(function, (x,), (direction,))[1]
-
-
-def _forward(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    """The value, and the derivatives along a new first axis."""
-    return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(identity(len(x)))
+    def _loading(self, multiplier: Array, block: Block) -> Array:
+        """(m, n), or (m, 1) without instruments: each value's coefficient in multiplier'gᵢ."""
+        z, selection = block.instruments, self.formula.selection
+        if z is None:
+            return multiplier[..., None]
+        if selection is not None:
+            products = np.eye(selection.residuals * z.shape[-2], dtype=z.dtype)
+            multiplier = multiplier @ products[list(selection.places)]
+        return combinations(multiplier.reshape(*multiplier.shape[:-1], -1, z.shape[-2]), z)

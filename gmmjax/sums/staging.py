@@ -1,97 +1,30 @@
-"""Do for one sample all that does not depend on θ, which gives its kernel."""
+"""Do for one sample all that does not depend on θ, which gives its `SampleMoments`."""
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from gmmjax.base.arrays import Array, Tree, filled, is_traced, working_dtype
+from gmmjax.base.arrays import Array, array_module, filled, is_traced, working_dtype
 from gmmjax.base.compilation import run_once
-from gmmjax.graphs import modes
-from gmmjax.graphs.analysis import has_loops, is_affine, primitive_names
-from gmmjax.graphs.graph import Graph
 from gmmjax.graphs.hoisting import Split
-from gmmjax.graphs.holding import hold
 from gmmjax.inputs.sample import Columns, Observations, Sample
 from gmmjax.moments.replays import Replay
 from gmmjax.moments.spec import MomentSpec
 from gmmjax.sums.blocks import Block
+from gmmjax.sums.function import MomentFunction
+from gmmjax.sums.lanes import lanes_last
 from gmmjax.sums.reductions import total
 from gmmjax.sums.rows import Usable, cluster_codes, pad
 from gmmjax.sums.sample_moments import Dependence, Formula, SampleMoments, Sampling
 
-# A graph of more operations than this takes longer to differentiate twice than k times to run.
-_LIGHT_GRAPH = 300
-
-
-def _joined(pieces: Sequence[Array], rows: int) -> Array:
-    """Outputs whose rows are last, as one (size, rows) matrix."""
-    return jnp.concatenate([piece.reshape(-1, rows) for piece in pieces])
-
-
-@dataclass(frozen=True)
-class _AtTheta:
-    """The part of the user's function that moves with the free parameters."""
-
-    key: Hashable
-    free: tuple[int, ...]
-    split: Split = field(compare=False)
-    rows: int | None = field(compare=False)  # of whole-sample moments
-    differentiable: bool
-
-    @cached_property
-    def held(self) -> tuple[Graph, int | None]:
-        """The graph, and the input from which it reads the parameters that are not free."""
-        graph, theta = replace(self.split.graph, ops=self.split.for_theta), self.split.theta
-        return (
-            (graph, None) if len(self.free) == graph.size(theta) else hold(graph, theta, self.free)
-        )
-
-    def _flat(self, x: Array, theta: Array, *arrays: Array) -> Array:
-        (graph, twin), split = self.held, self.split
-        known = split.restored([*split.shared, *split.features], arrays)
-        known[split.theta] = x
-        if twin is not None:
-            known |= {twin: theta, split.theta: jnp.asarray(theta).at[jnp.array(self.free)].set(x)}
-        pieces = graph.replay(graph.ops, known, graph.outputs)
-        if self.rows is None:
-            return jnp.concatenate([jnp.ravel(piece) for piece in pieces])
-        return _joined([jnp.moveaxis(piece, 0, -1) for piece in pieces], self.rows)
-
-    @cached_property
-    def _differentiable(self) -> Callable[..., Array]:
-        split = self.split
-        if not primitive_names(self.held[0]) & modes.RESTRICTIVE:
-            return self._flat
-        types = [split.graph.types[var] for var in (split.theta, *split.shared, *split.features)]
-        x = jax.ShapeDtypeStruct((len(self.free),), working_dtype())
-        mode = modes.only_mode(
-            self._flat, x, *(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types)
-        )
-        return modes.in_both_modes(self._flat, mode) if mode else self._flat
-
-    def __call__(self, x: Array, theta: Array, shared: Sequence[Array], features: Tree) -> Array:
-        if not self.differentiable:
-            return self._flat(jax.lax.stop_gradient(x), theta, *shared, *features)
-        return self._differentiable(x, theta, *shared, *features)
-
 
 def formula_of(spec: MomentSpec, free: Sequence[int], differentiable: bool = True) -> Formula:
-    rows = None if spec.per_row else spec.rows
-    function = _AtTheta(spec.key, tuple(free), spec.split, rows, differentiable)
-    graph = function.held[0]
-    return Formula(
-        function,
-        size=len(spec.names),
-        per_row=spec.per_row,
-        affine=differentiable and is_affine(graph, spec.split.theta),
-        heavy=not differentiable or has_loops(graph) or len(graph.ops) > _LIGHT_GRAPH,
-        block_rows=spec.block_rows,
-        selection=spec.selection,
-        sampling=_sampling(spec, function.free),
-    )
+    rows, sampling = None if spec.per_row else spec.rows, _sampling(spec, tuple(free))
+    function = MomentFunction(spec.split, tuple(free), rows, differentiable, sampling is not None)
+    return Formula(function, len(spec.names), spec.block_rows, spec.selection, sampling)
 
 
 def _sampling(spec: MomentSpec, free: tuple[int, ...]) -> Sampling | None:
@@ -108,26 +41,63 @@ def _sampling(spec: MomentSpec, free: tuple[int, ...]) -> Sampling | None:
     )
 
 
-def shared_values(spec: MomentSpec, sample: Sample, columns: Columns) -> tuple[Array, ...]:
+def shared_values(
+    spec: MomentSpec, split: Split, constants: Sample, columns: Columns
+) -> tuple[Array, ...]:
     """What the moments compute once for all rows. Only whole-sample moments read `columns` here."""
     part = spec.parts["moments"]
-    known = part.shared_inputs(sample, "moments")
-    return spec.split.share(known if spec.per_row else known | part.data_inputs(columns))
+
+    def share(constants: Sample, columns: Columns) -> tuple[Array, ...]:
+        return split.share(part.shared_inputs(constants, "moments") | part.data_inputs(columns))
+
+    if spec.per_row:
+        # No step of theirs is taken here, so anything may stand in for the columns.
+        columns = dict.fromkeys(part.columns, constants.key)
+    if not split.once:
+        return share(constants, columns)
+    key = "share", part.key, split.key
+    return run_once(key, share, constants, columns, numbers=spec.numbers)
 
 
-def rows_last(
-    spec: MomentSpec, sample: Sample, shared: Sequence[Array], columns: Columns
-) -> tuple[list[Array], Array | None]:
-    """The features that per-row moments read at each θ, and the instruments."""
-    if not spec.per_row:
-        return [], None
-    rows = len(next(iter(columns.values())))
-    by_row = partial(jax.vmap, out_axes=-1, axis_size=rows)
-    inputs = spec.parts["moments"].data_inputs(columns)
-    features = by_row(partial(spec.split.prepare, shared))(inputs)
-    if (z := spec.parts.get("instruments")) is None:
-        return features, None
-    return features, _joined(by_row(partial(z.evaluate, sample, "instruments"))(columns), rows)
+def features_of(
+    spec: MomentSpec, split: Split, shared: Sequence[Array], columns: Columns
+) -> list[Array]:
+    """What per-row moments read at each θ, with the rows last."""
+    part = spec.parts["moments"]
+    if not split.for_row:
+        return [lanes_last(part.data_inputs(columns)[var]) for var in split.features]
+
+    def prepare(shared: Sequence[Array], columns: Columns) -> list[Array]:
+        return jax.vmap(partial(split.prepare, shared), out_axes=-1)(part.data_inputs(columns))
+
+    own = {leaf: columns[leaf] for leaf in part.columns}
+    return run_once(("features", part.key, split.key), prepare, shared, own, numbers=spec.numbers)
+
+
+def instruments_of(spec: MomentSpec, constants: Sample, columns: Columns) -> Array | None:
+    """(q, n). Those that are plain columns take no program."""
+    if (part := spec.parts.get("instruments")) is None:
+        return None
+    rows, graph = len(next(iter(columns.values()))), part.graph
+
+    def evaluate(constants: Sample, columns: Columns) -> list[Array]:
+        of_row = partial(part.evaluate, constants, "instruments")
+        return jax.vmap(of_row, out_axes=-1, axis_size=rows)(columns)
+
+    own = {leaf: columns[leaf] for leaf in part.columns}
+    known = {var: lanes_last(column) for var, column in part.data_inputs(own).items()}
+    numbers = {var for var, value in graph.literals.items() if not np.ndim(value)}
+    known |= {var: filled((), float(graph.literals[var]), rows) for var in numbers & graph.live}
+    for op in graph.ops:
+        converts = op.name == "convert_element_type" and op.inputs[0] in numbers
+        if converts and op.params["new_dtype"] == working_dtype():
+            known[op.outputs[0]] = known[op.inputs[0]]
+    if known.keys() >= set(graph.outputs):
+        pieces = [known[var] for var in graph.outputs]
+    else:
+        pieces = run_once(("instruments", part.key, rows), evaluate, constants, own, numbers=rows)
+    pieces = [piece.reshape(-1, rows) for piece in pieces]
+    return pieces[0] if len(pieces) == 1 else array_module(pieces).concatenate(pieces)
 
 
 def constants_of(spec: MomentSpec, sample: Sample) -> Sample:
@@ -156,31 +126,41 @@ def offset_of(spec: MomentSpec, sample: Sample) -> Array:
     return sample.draw.offset if given else filled((), 0.0, len(spec.names))  # type: ignore[union-attr,return-value]
 
 
+def block_of(
+    spec: MomentSpec,
+    split: Split,
+    constants: Sample,
+    shared: Sequence[Array],
+    usable: Usable,
+    rows: int,
+) -> Block:
+    """The usable rows, padded to this many."""
+    weights, counts = (pad(array, rows, copies=False) for array in (usable.weights, usable.counts))
+    if not spec.per_row:
+        return Block([], None, weights, counts)
+    columns = {leaf: usable.columns[leaf] for leaf in spec.moment_leaves}
+    if not is_traced(columns):
+        # Padded first, samples of many lengths share the programs that stage them too.
+        columns = {leaf: pad(column, rows, copies=True) for leaf, column in columns.items()}
+    by_row = features_of(spec, split, shared, columns), instruments_of(spec, constants, columns)
+    features, z = jax.tree.map(partial(pad, rows=rows, copies=True, axis=-1), by_row)
+    return Block(features, z, weights, counts)
+
+
 def stage(
     spec: MomentSpec, formula: Formula, sample: Sample, theta: Array, usable: Usable, rows: int
 ) -> SampleMoments:
-    """The kernel, padded to this many rows."""
-
-    def hoist(constants: Sample, columns: Columns) -> Tree:
-        shared = shared_values(spec, constants, columns)
-        by_row = rows_last(spec, constants, shared, columns)
-        return shared, *jax.tree.map(partial(pad, rows=rows, copies=True, axis=-1), by_row)
-
-    columns = {leaf: usable.columns[leaf] for leaf in spec.moment_leaves}
-    if spec.per_row and not is_traced(columns):
-        # Padded first, samples of many lengths share this program too.
-        columns = {leaf: pad(column, rows, copies=True) for leaf, column in columns.items()}
-    inputs = constants_of(spec, sample), columns
-    shared, features, instruments = run_once(
-        ("hoist", spec.key), hoist, *inputs, numbers=spec.numbers
-    )
-    weights, counts = (pad(array, rows, copies=False) for array in (usable.weights, usable.counts))
+    """The sample's moments, padded to this many rows."""
+    assert formula.function is not None
+    split, constants = formula.function.split, constants_of(spec, sample)
+    columns = {leaf: usable.columns[leaf] for leaf in spec.parts["moments"].columns}
+    shared = shared_values(spec, split, constants, columns)
     return SampleMoments(
-        formula,
-        theta,
-        shared,
-        Block(features, instruments, weights, counts),
-        total(usable.counts),
-        offset_of(spec, sample),
-        dependence_of(spec, sample, rows),
+        formula=formula,
+        theta=theta,
+        shared=shared,
+        block=block_of(spec, split, constants, shared, usable, rows),
+        nobs=total(usable.counts),
+        offset=offset_of(spec, sample),
+        dependence=dependence_of(spec, sample, rows),
     )

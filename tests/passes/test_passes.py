@@ -13,7 +13,7 @@ from benchmarks import peers
 from benchmarks.workloads import START, euler_samples, exponential_error, exponential_sample, pick
 from benchmarks.workloads import pricing_error as error
 from gmmjax.model import progress
-from gmmjax.passes import lanes
+from gmmjax.passes import single
 from tests.common import MEAN, ZERO, close, compiles_nothing, iv_data, iv_model, numbers, two_step
 
 DATA = pick(euler_samples(1), 0)
@@ -107,14 +107,14 @@ def test_only_a_long_fit_on_a_terminal_shows_progress(terminal, wanted, patience
 
 
 def test_ctrl_c_says_where_the_fit_was(monkeypatch):
-    run, calls = lanes.Stack.run, iter(range(4))
+    run, calls = single.OneSample.run, iter(range(4))
 
-    def interrupted(*arguments):
+    def interrupted(*arguments, **settings):
         if next(calls, None) is None:
             raise KeyboardInterrupt
-        return run(*arguments)
+        return run(*arguments, **settings)
 
-    monkeypatch.setattr(lanes.Stack, "run", interrupted)
+    monkeypatch.setattr(single.OneSample, "run", interrupted)
     with pytest.raises(KeyboardInterrupt, match=r"stage 1, step 2, criterion .*, gamma = 2\.\d+"):
         gj.GMM(gj.Instrumented(error, "z")).fit(DATA, START)
 

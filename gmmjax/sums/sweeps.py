@@ -1,0 +1,93 @@
+"""The traced form of sums over rows: the one that XLA runs and compiles fastest."""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gmmjax.base.arrays import Array
+
+# Up to this many sums are taken in one sweep over the rows. Beyond it a matrix product wins.
+_FEW_SUMS = 48
+_FEW_TERMS = 8
+Terms = tuple[Array, ...]
+
+
+@jax.custom_jvp
+def _sums(terms: Terms) -> Array:
+    if len(terms) == 1 and (half := len(terms[0]) // 2):
+        # Alone, a sum would be turned into a tree of several kernels, none of them vectorised.
+        first, second, rest = jax.lax.split(terms[0], (half, half, len(terms[0]) % 2))
+        return jnp.sum(_sums((first, second)), keepdims=True) + rest.sum()
+    zeros = (np.zeros((), terms[0].dtype),) * len(terms)
+    sums = jax.lax.reduce(terms, zeros, _add_each, (0,))
+    return jax.lax.concatenate([jax.lax.reshape(total, (1,)) for total in sums], 0)
+
+
+def _add_each(a: Terms, b: Terms) -> Terms:
+    return tuple(map(jax.lax.add, a, b))
+
+
+@_sums.defjvp
+def _sums_jvp(primals: tuple[Terms], tangents: tuple[Terms]) -> tuple[Array, Array]:
+    # JAX cannot transpose a reduction of this kind.
+    return _sums(*primals), row_sums(jnp.stack(tangents[0]))
+
+
+def rows_of(matrix: Array | Sequence[Array]) -> Sequence[Array]:
+    if isinstance(matrix, Sequence):
+        return matrix
+    return [jax.lax.index_in_dim(matrix, i, keepdims=False) for i in range(len(matrix))]
+
+
+def is_narrow(sums: int) -> bool:
+    return sums <= _FEW_SUMS
+
+
+def inner(a: Array | Sequence[Array], b: Array) -> Array:
+    """a @ b.T for (p, n) and (q, n)."""
+    if not is_narrow(len(a) * len(b)):
+        return jnp.asarray(a) @ b.T
+    others = rows_of(b)
+    products = tuple(jax.lax.mul(row, other) for row in rows_of(a) for other in others)
+    return _sums(products).reshape(len(a), len(b))
+
+
+def symmetric_inner(a: Array, b: Array) -> Array:
+    """The same where the result is known to be symmetric, for half the work."""
+    upper = np.triu_indices(len(a))
+    if not is_narrow(len(upper[0])):
+        return a @ b.T
+    left, right = rows_of(a), rows_of(b)
+    sums = _sums(tuple(jax.lax.mul(left[i], right[j]) for i, j in np.transpose(upper).tolist()))
+    return mirrored(sums, len(a))
+
+
+def mirrored(upper: Array, order: int) -> Array:
+    """The symmetric matrix with these entries above its diagonal, row by row."""
+    places = np.zeros((order, order), np.int32)
+    places[np.triu_indices(order)] = range(len(upper))
+    places = np.maximum(places, places.T)
+    return jnp.asarray(upper).at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def combinations(coefficients: Array, rows: Array) -> Array:
+    if coefficients.size > _FEW_TERMS:
+        return coefficients @ rows
+    terms = (coefficients[:, j : j + 1] * rows[j] for j in range(len(rows)))
+    return functools.reduce(jnp.add, terms)
+
+
+def row_sums(rows: Array) -> Array:
+    """The sums along the last axis, as a product: XLA's is several times quicker than its sum."""
+    return rows @ jnp.ones(rows.shape[-1], rows.dtype)
+
+
+def total(array: Array) -> Array:
+    """The sum of an array whose first axis is the rows."""
+    series = array.T.reshape(-1, len(array))
+    if not is_narrow(len(series)):
+        return row_sums(series).sum()
+    return _sums((functools.reduce(jax.lax.add, rows_of(series)),))[0]
