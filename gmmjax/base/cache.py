@@ -39,6 +39,10 @@ class Cache:
             finally:
                 self._building.pop(key, None)
 
+    def clear(self) -> None:
+        with self._lock:
+            self._entries.clear()
+
     def is_building(self, key: Hashable) -> bool:
         return key in self._building
 

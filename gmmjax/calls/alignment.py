@@ -3,15 +3,13 @@
 import numpy as np
 
 from gmmjax.base.arrays import Array, is_traced
-from gmmjax.base.compilation import run_once
 from gmmjax.base.errors import InputError
 from gmmjax.calls.options import Model
-from gmmjax.calls.preparation import estimator_for, label_keys
-from gmmjax.inputs.columns import to_codes
-from gmmjax.inputs.sample import Sample
+from gmmjax.calls.reading import label_keys, spec_for
+from gmmjax.inputs.columns import to_numbers, to_numpy
 from gmmjax.inputs.table import Table
-from gmmjax.moments.spec import MomentSpec
 from gmmjax.moments.tracing import Signature
+from gmmjax.moments.trial import Trial
 
 
 def equal_clusters(codes: Array) -> int:
@@ -32,47 +30,49 @@ def equal_clusters(codes: Array) -> int:
     return np.shape(codes)[-1] // int(sizes[0]) if len(sizes) else 1
 
 
-def without_missing(model: Model, table: Table, signature: Signature) -> tuple[Table, int]:
-    """The table less its incomplete rows, and how many those were."""
-    schema = table.schema
-    spec = estimator_for(model, signature._replace(clusters=1)).spec
-    read = spec.leaves
-    columns = [table.numbers(leaf) for leaf in read]
-    if is_traced(columns):
-        return table, 0
-    complete = np.all([np.isfinite(c).reshape(len(c), -1).all(axis=1) for c in columns], axis=0)
-    labels = [schema.index(key) for key in label_keys(model)]
-    for leaf in labels:
-        complete &= to_codes(table.leaf(leaf))[0] >= 0
+def without_missing(model: Model, signature: Signature, trial: Trial) -> tuple[Table, int]:
+    """The trial's table less its incomplete rows, and how many those were."""
+    table, spec = trial.table, spec_for(model, signature._replace(clusters=1))
+    leaves = [*spec.leaves, *map(table.schema.index, label_keys(model))]
+    complete = complete_rows(model, signature, trial)
     if complete.all():
         return table, 0
     if not complete.any():
         raise InputError("No row is left once those with missing values are dropped.")
-    if spec.covariates is not None:
+    if model._form._draws_shocks and spec.examine and spec.examine(trial).block:
         raise InputError(
             'missing="drop" cannot be combined with gj.Simulated(aggregate=True) whose simulator '
-            "returns covariates: their rows would no longer pair with the data's. Delete the "
+            "conditions on covariates: their rows would no longer pair with the data's. Delete the "
             "incomplete rows from both first."
         )
-    table.require_aligned([*read, *labels])
-    long = [i for i, shape in enumerate(schema.shapes) if shape[:1] == complete.shape]
+    table.require_aligned(leaves)
+    long = [i for i, shape in enumerate(table.schema.shapes) if shape[:1] == complete.shape]
     return Table(table.of_rows(np.flatnonzero(complete), long)), int(np.sum(~complete))
 
 
-def has_the_datas_covariates(spec: MomentSpec, sample: Sample, table: Table) -> bool:
-    """False if the simulator's undrawn columns all differ from the data's.
+def complete_rows(model: Model, signature: Signature, trial: Trial) -> np.ndarray:
+    """Which rows, of one data set or of each in a stack, have no gap that can be seen."""
+    table, spec = trial.table, spec_for(model, signature._replace(clusters=1))
+    complete = np.ones(spec.rows, bool)
+    for leaf in spec.leaves:
+        if not is_traced(table.leaves[leaf]):
+            finite = np.isfinite(to_numbers(table.schema.names[leaf], to_numpy(table.leaf(leaf))))
+            complete = complete & finite.all(tuple(range(1 - len(table.schema.shapes[leaf]), 0)))
+    for codes in trial.labels:
+        complete = complete & (is_traced(codes) or codes >= 0)
+    return complete
 
-    Under a trace they are taken to be the same. Pairing unrelated rows would be valid too.
-    """
-    if spec.covariates is None:
-        return True
-    part, leaves = spec.covariates
-    actual = [table.numbers(leaf) for leaf in leaves]
-    inputs = Sample(None, sample.args, {"simulator": part.constants}, sample.key)  # type: ignore[arg-type]
-    if is_traced((actual, inputs)):
-        return True
-    undrawn = run_once(("undrawn", part.key), lambda s: part.evaluate(s, "simulator", {}), inputs)
-    if is_traced(undrawn):
-        return True
-    pairs = zip(actual, undrawn, strict=True)
-    return any(np.allclose(a, b, rtol=1e-6, atol=0, equal_nan=True) for a, b in pairs)
+
+def require_complete(model: Model, signature: Signature, trial: Trial) -> None:
+    """For many data sets, or a traced one, from which no row can be deleted."""
+    if not complete_rows(model, signature, trial).all():
+        raise InputError(no_deletion(model))
+
+
+def no_deletion(model: Model) -> str:
+    return (
+        f'missing="drop" cannot be combined with {model._form._support.name} in a study, in '
+        "fit_many or under a JAX transformation: its incomplete rows must be deleted, and there "
+        "the number of rows is fixed. Fit each data set in a Python loop, or write moments for "
+        "each row, with any first stage stacked."
+    )

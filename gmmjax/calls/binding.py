@@ -11,11 +11,12 @@ from gmmjax.base.errors import InputError, listing
 from gmmjax.base.jax_settings import full_precision
 from gmmjax.calls.alignment import (
     equal_clusters,
-    has_the_datas_covariates,
+    require_complete,
     without_missing,
 )
 from gmmjax.calls.options import Model, require_model
-from gmmjax.calls.preparation import estimator_for, label_keys
+from gmmjax.calls.preparation import estimator_for
+from gmmjax.calls.reading import label_keys, spec_for
 from gmmjax.estimators.estimator import Estimator
 from gmmjax.inputs.columns import to_codes, to_numbers, to_numpy
 from gmmjax.inputs.frames import frame_columns, is_pandas
@@ -24,10 +25,19 @@ from gmmjax.inputs.parameters import flatten_start, require_unambiguous
 from gmmjax.inputs.sample import Observations, Sample
 from gmmjax.inputs.table import Table
 from gmmjax.moments.tracing import Signature
+from gmmjax.moments.trial import Trial
 from gmmjax.passes.protocol import Inline
 from gmmjax.passes.single import Observer, OneSample
 
 T = TypeVar("T")
+
+
+class Example(NamedTuple):
+    """Concrete inputs that stand for a call's traced ones."""
+
+    data: Tree
+    theta: Array  # (k,)
+    args: tuple[Array, ...]  # the leaves
 
 
 class BoundModel(NamedTuple):
@@ -80,7 +90,9 @@ def bind_model(
     *,
     many_data: bool = False,
     many_starts: bool = False,
+    example: Callable[[], Example] | None = None,
 ) -> BoundModel:
+    """`example` is called only if the form must try its functions on values."""
     require_model(model)
     form = model._form
     for side, limit in zip(("lower", "upper"), model.bounds or (), strict=False):
@@ -89,40 +101,46 @@ def bind_model(
     arg_leaves, args_structure = flatten_args(args)
     types = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in arg_leaves)
 
-    def opened(table: Table, deleted: int = 0, paired: bool = True) -> BoundModel:
-        labels, coded = _labels(table, [table.schema.index(key) for key in label_keys(model)])
-        clusters = equal_clusters(labels[0]) if labels and form._is_resampled else None
-        signature = Signature(
-            table.schema,
-            layout,
-            args_structure,
-            types,
-            coded,
-            working_dtype(),
-            clusters,
-            deleted,
-            paired,
-        )
-        estimator = estimator_for(model, signature)
-        columns = form._columns(table, estimator.spec, estimator.leaves)
-        weights = None if estimator.weights_leaf is None else table.numbers(estimator.weights_leaf)
-        sample = estimator.constants._replace(
-            observations=Observations(columns, weights, labels), args=arg_leaves
-        )
-        return BoundModel(
-            estimator, sample if weight is None else sample._replace(weight=weight), theta, table
-        )
+    def signature_of(table: Table) -> Signature:
+        return Signature(table.schema, layout, args_structure, types, True, working_dtype())
+
+    def trial_of(table: Table, labels: tuple[Array, ...]) -> Trial:
+        if example is None:
+            return Trial(table, theta[0] if many_starts else theta, arg_leaves, labels)
+        like = example()
+        table = Table(model._read(like.data)[0])
+        return Trial(table, like.theta, like.args, _labels(model, table)[0])
 
     with naming_misread_files(data):
         data, weight = model._read(data)
         table, deleted = Table(data, stacked=many_data), 0
-        if form._is_resampled and model.missing == "drop" and not many_data:
-            whole = Signature(table.schema, layout, args_structure, types, True, working_dtype())
-            table, deleted = without_missing(model, table, whole)
-        bound = opened(table, deleted)
-    if not has_the_datas_covariates(bound.estimator.spec, bound.sample, table):
-        return opened(table, deleted, paired=False)
-    return bound
+        if form._is_resampled and model.missing == "drop":
+            trial = trial_of(table, _labels(model, table)[0])
+            read = spec_for(model, signature_of(table)._replace(clusters=1)).leaves
+            if many_data or is_traced([table.leaves[leaf] for leaf in read]):
+                require_complete(model, signature_of(table), trial)
+            else:
+                table, deleted = without_missing(
+                    model, signature_of(table), trial._replace(table=table)
+                )
+                example = None
+        labels, coded = _labels(model, table)
+        clusters = equal_clusters(labels[0]) if labels and form._is_resampled else None
+        signature = signature_of(table)._replace(
+            coded_labels=coded, clusters=clusters, deleted=deleted
+        )
+        if examine := spec_for(model, signature).examine:
+            with np.errstate(all="ignore"):
+                signature = signature._replace(behaviour=examine(trial_of(table, labels)))
+        estimator = estimator_for(model, signature)
+        columns = form._columns(table, estimator.spec, estimator.leaves)
+        weights = None if estimator.weights_leaf is None else table.numbers(estimator.weights_leaf)
+    sample = estimator.constants._replace(
+        observations=Observations(columns, weights, labels), args=arg_leaves
+    )
+    return BoundModel(
+        estimator, sample if weight is None else sample._replace(weight=weight), theta, table
+    )
 
 
 def flatten_args(
@@ -150,9 +168,9 @@ def flatten_args(
     return tuple(map(convert, leaves)), structure
 
 
-def _labels(table: Table, leaves: list[int]) -> tuple[tuple[Array, ...], bool]:
+def _labels(model: Model, table: Table) -> tuple[tuple[Array, ...], bool]:
     """Cluster labels as arrays, and whether they are codes below the number of rows."""
-    given = [table.leaf(leaf) for leaf in leaves]
+    given = [table.leaf(table.schema.index(key)) for key in label_keys(model)]
     labels = [column if is_traced(column) else to_codes(column)[0] for column in given]
     if not is_traced(labels) and all(
         not c.size or c.ndim == 0 or c.max() < c.shape[-1] for c in labels

@@ -1,6 +1,6 @@
 """Trace a model for one signature, and check what can only be checked once shapes are known."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax
@@ -10,8 +10,8 @@ import numpy as np
 from gmmjax.base.arrays import Array, Tree, is_traced
 from gmmjax.base.errors import InputError, listing, warn
 from gmmjax.base.linalg import gram, whiten
-from gmmjax.base.support import Cov, Form
 from gmmjax.calls.options import Model, checked_solver, covariance_of
+from gmmjax.calls.reading import consistent_spec, label_keys
 from gmmjax.covariance.cosine import EWC
 from gmmjax.covariance.hac import HAC
 from gmmjax.covariance.independent import Cluster
@@ -24,23 +24,14 @@ from gmmjax.graphs.analysis import uses_float32
 from gmmjax.inputs.matrices import InverseSecondMoments, checked_symmetric, labels_of, order_by_name
 from gmmjax.inputs.parameters import Layout, positions
 from gmmjax.inputs.sample import Sample
-from gmmjax.inputs.table import Schema
-from gmmjax.moments.protocol import SampleDesign
 from gmmjax.moments.spec import MomentSpec
 from gmmjax.moments.tracing import Signature, Traced, trace, trace_with_extra
 from gmmjax.solvers.problem import tolerance
 
 
-def label_keys(model: Model) -> tuple[Hashable, ...]:
-    return model.cov.keys if isinstance(model.cov, Cluster) else ()
-
-
 def estimator_for(model: Model, signature: Signature) -> Estimator:
     """The moments as they were first traced, and the user's other functions as they are now."""
-    # A model that closes over a traced value is good for that trace only.
-    spec: MomentSpec = model._cache.get(
-        ("moments", signature), lambda: _spec(model, signature), _is_concrete
-    )
+    spec = consistent_spec(model, signature)
     if weight := _weight_function(model, spec):
         spec = _with_weight_function(weight, spec, signature)
     cov = covariance_of(model.cov) if spec.given_covariance is None else Given()
@@ -57,29 +48,6 @@ def estimator_for(model: Model, signature: Signature) -> Estimator:
         return estimator
     closed_over = {name: part.constants for name, part in spec.parts.items()}
     return replace(estimator, constants=estimator.constants._replace(closed_over=closed_over))
-
-
-def _is_concrete(spec: MomentSpec) -> bool:
-    return not is_traced([part.constants for part in spec.parts.values()])
-
-
-def sample_design(model: Model, schema: Schema) -> SampleDesign:
-    return SampleDesign(
-        independent=Cov.INDEPENDENT in covariance_of(model.cov)._support.offers,
-        weighted=model.obs_weights is not None,
-        label_leaves=tuple(map(schema.index, label_keys(model))),
-    )
-
-
-def _spec(model: Model, signature: Signature) -> MomentSpec:
-    spec = model._form.trace(signature, sample_design(model, signature.schema))
-    return replace(
-        spec,
-        # Aggregate moments have their incomplete rows deleted before they get here.
-        drop_missing=model.missing == "drop" and spec.resampling is None,
-        coded_labels=signature.coded_labels,
-        row_leaves=tuple(spec.leaves) if Form.OBSERVATIONS in model._form._support.offers else (),
-    )
 
 
 def _weight_kind(model: Model) -> str:
@@ -182,7 +150,9 @@ def _prepare(model: Model, signature: Signature, spec: MomentSpec, cov: Covarian
 
 
 def _noise(spec: MomentSpec) -> str:
-    if spec.covariates is not None:
+    if spec.noise and spec.noise.whole_samples:
+        return "samples"
+    if spec.is_paired:
         return "paired"
     return "measured" if spec.noise and not spec.noise.by_factor else "factor"
 
@@ -190,6 +160,8 @@ def _noise(spec: MomentSpec) -> str:
 def _describe(cov: Covariance, spec: MomentSpec) -> str:
     if spec.resampling is None:
         return cov.describe()
+    if spec.noise and spec.noise.whole_samples:
+        return f"from {spec.noise.draws:,} whole simulated samples, since the rows' order matters"
     units = {HAC: "circular blocks as long as the bandwidth", Cluster: "clusters"}.get(
         type(cov), "rows"
     )

@@ -37,6 +37,7 @@ _VARIANCES = {
 _NOISE = {
     "factor": ", times 1 + n/{:,} for the simulations' noise",
     "measured": ", plus the measured noise of {:,} simulated observations",
+    "samples": ", with the noise of {:,} simulated observations",
     "paired": ", of rows paired by their covariates with {:,} simulated ones, whose noise it holds",
 }
 

@@ -114,5 +114,7 @@ class GMM(Model):
         if flat.status == Status.INVALID_DATA:
             raise InputError(explain_data(bound))
         if throw:
-            raise EstimationError(explain_failure(bound, flat, found), fit)
+            # What was amiss in the functions before the fit began is the likeliest cause.
+            causes = (*estimator.spec.cautions, explain_failure(bound, flat, found))
+            raise EstimationError(" ".join(causes), fit)
         return fit

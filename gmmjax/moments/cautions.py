@@ -1,5 +1,6 @@
 """Find in a traced function what makes its estimate or its errors silently wrong."""
 
+from gmmjax.base.errors import InputError
 from gmmjax.graphs.graph import Graph, Op
 from gmmjax.moments.tracing import Traced
 
@@ -8,14 +9,20 @@ _SUMS = frozenset(["reduce_sum", "reduce_prod", "dot_general", "scatter-add"])
 # A mean over a smaller group belongs to that group, as a market's shares do.
 _LARGE_GROUP = 30
 _LEAST_ROWS = 10
+_COVARIANCE = "a covariance or a correlation"
 
 
 def _shape(graph: Graph, var: int) -> tuple[int, ...]:
     return tuple(getattr(graph.types[var], "shape", ()))
 
 
-def of_one_row(part: Traced, what: str, remedy: str = "Use gj.Aggregate") -> tuple[str, ...]:
-    """A function of one row that treats a single number as if it were the sample."""
+def of_one_row(
+    part: Traced, what: str, remedy: str = "Use gj.Aggregate", *, refuse: bool = False
+) -> tuple[str, ...]:
+    """A function of one row that treats a single number as if it were the sample.
+
+    With `refuse`, a covariance is an error, since it is NaN.
+    """
     graph = part.graph
     of_data = graph.descendants(part.columns.values())
     makers = {var: op for op in graph.ops for var in op.outputs}
@@ -43,16 +50,19 @@ def of_one_row(part: Traced, what: str, remedy: str = "Use gj.Aggregate") -> tup
         if both and both.name == "concatenate" and _shape(graph, op.inputs[0])[-1:] == (1,):
             mean = makers.get(origin(op.inputs[1]))
             if mean and mean.name == "reduce_sum" and origin(mean.inputs[0]) == both.outputs[0]:
-                return "a covariance" if graph.size(mean.outputs[0]) > 1 else None
+                return _COVARIANCE if graph.size(mean.outputs[0]) > 1 else None
         return None
 
     found = next(filter(None, map(mistake, graph.ops)), None)
     if found is None:
         return ()
-    return (
+    caution = (
         f"{what} sees one row at a time, and takes {found} of a single number. That is not the "
-        f"sample's. {remedy} for statistics of the whole sample.",
+        f"sample's. {remedy} for statistics of the whole sample."
     )
+    if refuse and found is _COVARIANCE:
+        raise InputError(f"{caution} Or return the products of columns, whose means give them.")
+    return (caution,)
 
 
 def of_pooling(part: Traced, rows: int, clustered: bool) -> tuple[str, ...]:
@@ -83,17 +93,4 @@ def of_pooling(part: Traced, rows: int, clustered: bool) -> tuple[str, ...]:
         "errors, the tests and the bootstrap treat what it estimates as known, and can be wrong by "
         "any factor. Use gj.Aggregate, or stack the stages: put their parameters in theta and "
         "return their moments too.",
-    )
-
-
-def of_rows_outside(part: Traced, rows: int) -> tuple[str, ...]:
-    """Aggregate moments that read a column from args or a closure, which no resample redraws."""
-    graph = part.graph
-    outside = {*graph.inputs[2:], *graph.closed_over} - set(part.columns.values())
-    if all(_shape(graph, var)[:1] != (rows,) for var in outside & graph.live):
-        return ()
-    return (
-        "The Aggregate function reads an array with a row for each observation from args or from "
-        "a closure. Only the data are resampled, so its rows would be matched with other rows, "
-        "and the standard errors would be wrong. Put it into the data.",
     )

@@ -20,7 +20,7 @@ class SampleDesign(NamedTuple):
 
     independent: bool  # whether S takes them to be
     weighted: bool
-    label_leaves: tuple[int, ...]  # the columns that label clusters
+    clustered: bool
 
 
 class MomentForm:

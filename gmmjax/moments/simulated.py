@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import jax
@@ -11,17 +12,26 @@ from gmmjax.base.arrays import Tree
 from gmmjax.base.errors import InputError, listing, require_count, require_flag, require_function
 from gmmjax.base.support import Form, Support
 from gmmjax.graphs.graph import needed_ops
-from gmmjax.moments.aggregate import RESAMPLED, aggregate_spec, default_draws, reordered
+from gmmjax.moments.aggregate import (
+    RESAMPLED,
+    default_draws,
+    reordered,
+    resampled_spec,
+    resampling_cautions,
+)
 from gmmjax.moments.cautions import of_one_row
+from gmmjax.moments.covariates import CovariateTest, copies_of
 from gmmjax.moments.protocol import MomentForm, SampleDesign
-from gmmjax.moments.spec import Covariates, MomentSpec, Noise
-from gmmjax.moments.tracing import Signature, Traced, flat_values, trace, unjitted
+from gmmjax.moments.spec import Examiner, MomentSpec, Noise
+from gmmjax.moments.tracing import Behaviour, Signature, Traced, flat_values, trace, unjitted
+from gmmjax.moments.trial import Trial
 
 Args = tuple[Tree, ...]
 _SIMULATOR = "The simulator"
 # Single observations are cheap, so their covariance is measured from this many times as many.
 _MORE_SINGLES = 20
 _MOST_SAVED = 4
+_FOR_DATA_SETS = "Pass aggregate=True"
 
 
 def _shocks(raw: jax.Array) -> jax.Array:
@@ -37,8 +47,9 @@ class Simulated(MomentForm):
     For independent rows without weights, S is multiplied by 1 + n/N, for N simulated observations
     (Duffie and Singleton 1993). Otherwise the simulations' own noise is measured and added.
 
-    A column that the simulator hands back undrawn, equal to the data's own, is a covariate. Each
-    row is then compared with its own simulations, and S holds their noise already.
+    A simulator may condition on the sample's covariates, in the data's order, once or in several
+    copies. Each row is then compared with its own simulations, and S holds their noise already.
+    One that ignores its key, because its shocks were drawn beforehand, counts as one simulation.
 
     Parameters
     ----------
@@ -54,6 +65,8 @@ class Simulated(MomentForm):
     aggregate
         Whether ``statistics(data)`` takes a whole data set, actual or simulated, as variances,
         quantiles and auxiliary regressions need. S then comes from resampling, as for `Aggregate`.
+        If the statistics depend on the rows' order, as an autoregression does, S and the
+        bootstrap's draws come from whole simulated samples instead.
 
     Examples
     --------
@@ -78,10 +91,7 @@ class Simulated(MomentForm):
         require_flag("aggregate", self.aggregate)
 
     def trace(self, signature: Signature, design: SampleDesign) -> MomentSpec:
-        spec = _Simulation(self, signature).spec()
-        if spec.noise is not None and design.independent and not design.weighted:
-            spec = replace(spec, noise=spec.noise._replace(by_factor=True))
-        return replace(spec, shock_seed=self.seed)
+        return replace(_Simulation(self, signature).spec(design), shock_seed=self.seed)
 
     @property
     def _support(self) -> Support:
@@ -92,67 +102,79 @@ class Simulated(MomentForm):
 
 
 class _Simulation:
+    """A simulator and its statistics, for `rows` actual rows and `length` in a simulation."""
+
     def __init__(self, form: Simulated, signature: Signature) -> None:
-        self.form, self.signature, schema = form, signature, signature.schema
+        self.form, self.signature = form, signature
         self.statistics = unjitted(form.statistics)
-        self.read = self._trace_statistics()
-        self.rows = schema.count_rows(self.read.columns)
-        drawn = trace(
+        self.read = trace(
+            self._of_data,
+            signature,
+            "statistics",
+            one_row=not form.aggregate,
+            remedy=f"{_FOR_DATA_SETS} for statistics of a whole data set",
+        )
+        self.rows = signature.schema.count_rows(self.read.columns)
+        self.drawn = trace(
             lambda theta, data, args, key: form.simulate(theta, _shocks(key), *args),
             signature,
             _SIMULATOR,
             one_row=False,
         )
-        shape, actual = self._first_shapes(drawn)
-        self.single = len(shape) < len(actual)
-        self.simulated_rows = form.simulations * (self.rows if self.single else shape[0])
-        self.covariates = self._undrawn(drawn) if signature.paired else None
+        self.outputs = self._outputs()
+        self.uses_key = self._restricted([self.outputs[i] for i in self.read.columns]).uses_key
+        self.single, self.length = self._size()
+        if self.single and not self.uses_key:
+            raise InputError(
+                "The simulator returns one observation and does not use its key, so all simulated "
+                "observations are the same. Draw with jax.random, since NumPy's generators run "
+                "only once; or return a whole data set from shocks that were drawn beforehand."
+            )
+        self.simulations = form.simulations if self.uses_key else 1
+        self.block = signature.behaviour.block
+        unfit = signature.behaviour.ordered or bool(signature.behaviour.merged)
+        self.whole_samples = unfit and self.uses_key and False
 
     def _of_data(self, theta: Tree, data: Tree, args: Args, key: jax.Array) -> Tree:
         return self.statistics(data)
 
-    def _trace_statistics(self) -> Traced:
-        try:
-            return trace(
-                self._of_data, self.signature, "statistics", one_row=not self.form.aggregate
-            )
-        except InputError as error:
-            if "gj.Vectorized" not in str(error):
-                raise
-            raise InputError(
-                "statistics is given one observation at a time, and failed with "
-                f"{error.__cause__!r}. If it is written for a whole data set, pass aggregate=True."
-            ) from error
-
-    def _first_shapes(self, drawn: Traced) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """The shape of one column that the statistics read, simulated and actual."""
-        schema = self.signature.schema
-        shapes = {name or "data": shape for name, shape in drawn.pieces}
-        wanted = {schema.names[leaf]: schema.shapes[leaf] for leaf in self.read.columns}
-        if lacking := [name for name in wanted if name not in shapes]:
-            if isinstance(schema.structure, tuple):
-                raise InputError(
-                    f"The simulator's output lacks {listing(lacking)}, which statistics reads; it "
-                    f"has {listing(shapes)}. Simulate that too. To condition on the data's own "
-                    "column, pass it in args and return it as it is."
-                )
-            return drawn.pieces[0][1], next(iter(wanted.values()))
-        return next((shapes[name], shape) for name, shape in wanted.items())
-
-    def _undrawn(self, drawn: Traced) -> Covariates | None:
-        schema, graph = self.signature.schema, drawn.graph
-        random = graph.descendants(graph.inputs[:2])
-        found = {
-            schema.index(name): var
-            for (name, shape), var in zip(drawn.pieces, graph.outputs, strict=True)
-            if var not in random and name in schema.names
-            if shape == schema.shapes[schema.index(name)] and shape[:1] == (self.rows,)
+    def _outputs(self) -> dict[int, int]:
+        """For each leaf of the data that is simulated, its place among the simulator's outputs."""
+        schema, names = self.signature.schema, [name or "data" for name, _ in self.drawn.pieces]
+        places = {
+            leaf: names.index(name) for leaf, name in enumerate(schema.names) if name in names
         }
-        if not found or self.simulated_rows != self.form.simulations * self.rows:
-            return None
-        outputs = list(found.values())
+        lacking = [leaf for leaf in self.read.columns if leaf not in places]
+        if lacking and isinstance(schema.structure, tuple):
+            raise InputError(
+                f"The simulator's output lacks {listing(schema.names[i] for i in lacking)}, which "
+                f"statistics reads; it has {listing(names)}. Simulate that too. To condition on "
+                "the data's own column, pass it in args and return it as it is."
+            )
+        # A list may stand for a tuple or an array, and so have other names.
+        return places | {leaf: min(leaf, len(names) - 1) for leaf in lacking}
+
+    def _size(self) -> tuple[bool, int]:
+        """Whether the simulator returns a single observation, and the rows of a data set."""
+        schema = self.signature.schema
+        shapes = {leaf: self.drawn.pieces[self.outputs[leaf]][1] for leaf in self.read.columns}
+        singles = {len(shape) < len(schema.shapes[leaf]) for leaf, shape in shapes.items()}
+        if singles == {True}:
+            return True, self.rows
+        if len(singles) > 1 or len({shape[0] for shape in shapes.values()}) > 1:
+            found = ", ".join(f"{schema.names[leaf]!r} has {s}" for leaf, s in shapes.items())
+            raise InputError(
+                f"The simulated columns must have one number of rows, but {found}. Tile any "
+                "covariates as often as the outcomes."
+            )
+        return False, next(iter(shapes.values()))[0]
+
+    def _restricted(self, places: list[int]) -> Traced:
+        """The simulator's trace, with only the work that these outputs need."""
+        graph = self.drawn.graph
+        outputs = [graph.outputs[place] for place in places]
         graph = replace(graph, ops=needed_ops(graph.ops, outputs), outputs=outputs)
-        return Covariates(replace(drawn, graph=graph), tuple(found))
+        return replace(self.drawn, graph=graph)
 
     def _of_rows(self, data: Tree) -> jax.Array:
         return jax.vmap(lambda obs: flat_values(self.statistics(obs)))(data)
@@ -172,24 +194,23 @@ class _Simulation:
 
     @property
     def _units(self) -> int:
-        return (
-            self.simulated_rows
-            if self.single and not self.form.aggregate
-            else self.form.simulations
-        )
+        return self.simulations * (self.rows if self.single and not self.form.aggregate else 1)
 
     def _expected(
         self, theta: Tree, args: Args, raw: jax.Array, order: jax.Array | None = None
     ) -> jax.Array:
         """The mean over simulations: (l,), or (n, l) for paired rows."""
+        block, copies = self.block, self.length // self.rows
 
         def one(key: jax.Array) -> jax.Array:
-            if self.covariates is None:
+            if block is None or self.whole_samples:
                 return self._unit(theta, args, key)
             drawn = self._data_set(theta, args, key)
             if order is None:
-                return self._of_rows(drawn)
-            return flat_values(self.statistics(reordered(drawn, order)))
+                grouped = self._of_rows(drawn).reshape(self.rows // block, copies, block, -1)
+                return grouped.mean(axis=1).reshape(self.rows, -1)
+            theirs = copies_of(order, block, copies).ravel()
+            return flat_values(self.statistics(reordered(drawn, theirs, self.signature)))
 
         return jax.vmap(one)(jax.random.split(_shocks(raw), self._units)).mean(axis=0)
 
@@ -201,27 +222,99 @@ class _Simulation:
         used = [x if i in self.read.columns else jnp.zeros(self.rows) for i, x in enumerate(leaves)]
         return self._of_rows(schema.rebuild(used)) - self._expected(theta, args, key)
 
-    def spec(self) -> MomentSpec:
-        signature, names = self.signature, tuple(self.read.names("g"))
-        if self.form.aggregate:
-            spec = aggregate_spec(
-                self._of_data, signature, "statistics", None, self.form.seed, self._expected
+    def spec(self, design: SampleDesign) -> MomentSpec:
+        signature, form = self.signature, self.form
+        if form.aggregate:
+            spec = resampled_spec(
+                self._of_data, self.read, signature, "statistics", None, form.seed, self._expected
             )
+            if not self.whole_samples:
+                remedy = "Draw the shocks with the key, and S comes from simulated samples. Or: "
+                spec = replace(spec, cautions=resampling_cautions(signature, "statistics", remedy))
         else:
-            moments = trace(self._by_rows, signature, _SIMULATOR, one_row=False)
-            cautions = of_one_row(self.read, "statistics", "Pass aggregate=True")
-            spec = MomentSpec({"moments": moments}, names, self.rows, False, cautions=cautions)
-        spec = replace(spec, simulated_rows=self.simulated_rows, covariates=self.covariates)
-        if self.covariates is not None:
+            spec = MomentSpec(
+                {"moments": trace(self._by_rows, signature, _SIMULATOR, one_row=False)},
+                names=tuple(self.read.names("g")),
+                rows=self.rows,
+                per_row=False,
+                cautions=of_one_row(self.read, "statistics", _FOR_DATA_SETS, refuse=True),
+            )
+        spec = replace(
+            spec,
+            simulated_rows=self.simulations * self.length,
+            cautions=spec.cautions + self._covariate_cautions(),
+            examine=self._examiner(spec.examine),
+        )
+        if self.block is not None and not self.whole_samples:
             return spec
+        noise = self._noise(len(spec.names), design)
+        unit = trace(self._measured, signature, _SIMULATOR, one_row=False)
+        return replace(spec, parts=spec.parts | {"unit": unit}, noise=noise)
 
-        def unit(theta: Tree, data: Tree, args: Args, raw: jax.Array) -> jax.Array:
-            return self._unit(theta, args, _shocks(raw))
+    def _measured(self, theta: Tree, data: Tree, args: Args, raw: jax.Array) -> jax.Array:
+        """The part "unit", whose covariance over keys is that of one independent simulation."""
+        key = _shocks(raw)
+        if self.whole_samples:
+            return flat_values(self.statistics(data)) - self._unit(theta, args, key)
+        if self.uses_key or self.form.aggregate:
+            return self._unit(theta, args, key)
+        rows = self._of_rows(self.form.simulate(theta, key, *args))
+        return rows[jax.random.randint(key, (), 0, self.length)]
 
-        cheap = self.single and not self.form.aggregate
+    def _noise(self, moments: int, design: SampleDesign) -> Noise:
+        draws, by_factor = default_draws(moments), design.independent and not design.weighted
+        if self.whole_samples:
+            return Noise(self._units, draws, whole_samples=True)
+        if not self.uses_key and (self.form.aggregate or not design.independent):
+            return Noise(1, 0, by_factor=True, drawn_before=True)
         # The more that is simulated, the less of S is noise, and the less closely it must be known.
-        fewer = min(max(self.simulated_rows // self.rows, 1), _MOST_SAVED)
-        draws = default_draws(len(names)) * (_MORE_SINGLES if cheap else 1) // fewer
-        noise = Noise(self._units, draws)
-        parts = spec.parts | {"unit": trace(unit, signature, _SIMULATOR, one_row=False)}
-        return replace(spec, parts=parts, noise=noise)
+        fewer = min(max(self.simulations * self.length // self.rows, 1), _MOST_SAVED)
+        if not self.uses_key:
+            return Noise(self.length, draws * _MORE_SINGLES // fewer, by_factor, drawn_before=True)
+        cheap = self.single and not self.form.aggregate
+        return Noise(self._units, draws * (_MORE_SINGLES if cheap else 1) // fewer, by_factor)
+
+    def _examiner(self, of_statistics: Examiner | None) -> Examiner | None:
+        """The tests of the statistics, and of the simulator if it could condition on the sample."""
+        leaves = [*self.read.columns]
+        length = 1 if self.single else self.length
+        # Covariates that come back unread say most plainly which row is whose.
+        pieces = self.drawn.pieces
+        leaves += [
+            leaf
+            for leaf, place in self.outputs.items()
+            if leaf not in leaves and pieces[place][1][:1] == (length,) and not self.single
+        ]
+        simulator = self._restricted([self.outputs[leaf] for leaf in leaves])
+        covariates = CovariateTest(simulator, leaves, self.rows, length, self.uses_key)
+        if not covariates.may_condition(len(self.signature.args_types)):
+            return of_statistics
+        return covariates if of_statistics is None else partial(_both, of_statistics, covariates)
+
+    def _covariate_cautions(self) -> tuple[str, ...]:
+        behaviour, names = self.signature.behaviour, self.signature.schema.names
+        wrong = (
+            "S counts the variation of the covariates, which the simulations cancel, so the "
+            "standard errors are too large and J is too small."
+        )
+        if behaviour.unpaired and not self.whole_samples:
+            read = listing(names[leaf] for leaf in behaviour.unpaired)
+            return (
+                f"The simulator conditions on the sample's {read}, but its rows cannot be paired "
+                f"with the data's. {wrong} Return a data set with the rows in the data's order: "
+                "once, tiled or repeated.",
+            )
+        if behaviour.unseen and not self.whole_samples:
+            return (
+                "The simulator's args are traced, so it cannot be seen whether they hold copies of "
+                f"the sample's covariates. If they do, {wrong} Pass the covariates once, and tile "
+                "them inside the simulator.",
+            )
+        return ()
+
+
+def _both(of_statistics: Examiner, of_simulator: Examiner, trial: Trial) -> Behaviour:
+    rows = of_statistics(trial)
+    return of_simulator(trial)._replace(
+        ordered=rows.ordered, relabelled=rows.relabelled, merged=rows.merged
+    )

@@ -10,12 +10,15 @@ import jax
 from gmmjax.base.memory import power_of_two
 from gmmjax.graphs.analysis import Roughness, roughness, widest_value
 from gmmjax.graphs.hoisting import Split, split
-from gmmjax.moments.tracing import Traced
+from gmmjax.moments.tracing import Behaviour, Traced
+from gmmjax.moments.trial import Trial
 
 # A pass over more numbers than this goes through blocks of rows that stay in the cache.
 _WHOLE_PASS = 1 << 21
 _BLOCK, _ACCELERATOR_BLOCK = 1 << 18, 1 << 25
 _LEAST_ROWS = 256
+
+Examiner = Callable[[Trial], Behaviour]
 
 
 def block_rows(rows: int, width: int) -> int | None:
@@ -41,18 +44,15 @@ class Resampling(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """The part "unit" gives the statistics of one independent simulation."""
+    """How S allows for simulations. The part "unit" varies as one independent simulation does."""
 
     units: int  # how many the moments average
-    draws: int  # how many it takes to measure their covariance
+    draws: int  # how many it takes to measure their covariance; zero if it cannot be measured
     by_factor: bool = False  # whether S is simply multiplied by 1 + n/N
-
-
-class Covariates(NamedTuple):
-    """The columns that a simulator hands back undrawn, and the leaves of the same names."""
-
-    part: Traced
-    leaves: tuple[int, ...]
+    drawn_before: bool = False  # whether the shocks stay the same under every key
+    # Whether the data's own variance is taken from the units too. "unit" then gives the data's
+    # statistics less those of one simulated data set.
+    whole_samples: bool = False
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,8 @@ class MomentSpec:
     selection: Selection | None = None
     resampling: Resampling | None = None  # for aggregate moments
     noise: Noise | None = None  # for simulated moments, unless their rows are paired
-    covariates: Covariates | None = None
+    # Tries the functions on a call's values, if the form assumes something of them.
+    examine: Examiner | None = None
     weight_for: Callable[[int], Traced] | None = None  # the weight function, on this many rows
     cautions: tuple[str, ...] = ()  # what the functions do that may make the errors wrong
 
@@ -81,6 +82,11 @@ class MomentSpec:
     def leaves(self) -> list[int]:
         read = {leaf for part in self.parts.values() for leaf in part.columns}
         return sorted(read if self.given_covariance is None else read | {self.given_covariance})
+
+    @property
+    def is_paired(self) -> bool:
+        """Whether each row is compared with its own simulations, so that S holds their noise."""
+        return self.simulated_rows is not None and self.noise is None
 
     @property
     def has_constant_cov(self) -> bool:

@@ -14,15 +14,27 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from gmmjax.base.arrays import Array, Tree, working_dtype
-from gmmjax.base.errors import GMMError, InputError, unknown_name
+from gmmjax.base.errors import GMMError, InputError
 from gmmjax.graphs.fingerprint import fingerprint
 from gmmjax.graphs.graph import Graph, flatten
 from gmmjax.graphs.products import join_powers
+from gmmjax.graphs.user_errors import explained
 from gmmjax.inputs.expectations import Expectation, Rescaled, expectations_in
 from gmmjax.inputs.named import NamedVector
 from gmmjax.inputs.parameters import Layout, element_names, path_name
 from gmmjax.inputs.sample import Columns, Sample
 from gmmjax.inputs.table import Schema
+
+
+class Behaviour(NamedTuple):
+    """What trial evaluations have shown of a form's functions. Columns go by their leaves."""
+
+    ordered: bool = False  # the value depends on the rows' order or position
+    relabelled: tuple[int, ...] = ()  # ids of clusters, which a drawn cluster takes from its place
+    merged: tuple[int, ...] = ()  # ids of groups that a resample would merge or break up
+    block: int | None = None  # how simulated rows pair with actual ones, if they do
+    unpaired: tuple[int, ...] = ()  # covariates that the simulator reads, but not row by row
+    unseen: bool = False  # traced args hide whether it does
 
 
 class Signature(NamedTuple):
@@ -36,7 +48,7 @@ class Signature(NamedTuple):
     dtype: np.dtype
     clusters: int | None = None  # their number, for aggregate moments
     deleted: int = 0  # rows that were removed on the host
-    paired: bool = True  # False if the simulator's undrawn columns differ from the data's
+    behaviour: Behaviour = Behaviour()
 
 
 @dataclass(frozen=True)
@@ -54,6 +66,10 @@ class Traced:
     @property
     def theta(self) -> int:
         return self.graph.inputs[0]
+
+    @cached_property
+    def uses_key(self) -> bool:
+        return not self.graph.descendants(self.graph.inputs[1:2]).isdisjoint(self.graph.outputs)
 
     @cached_property
     def key(self) -> Hashable:
@@ -122,8 +138,9 @@ def trace(
     what: str,
     *,
     one_row: bool,
+    remedy: str = "Wrap whole-sample moments in gj.Vectorized",
 ) -> Traced:
-    """Trace ``function(theta, data, args, key)``.
+    """Trace ``function(theta, data, args, key)``. `remedy` is for one that needs all rows.
 
     Integer and boolean columns are floats, whose arithmetic cannot wrap, except those that the
     function needs as they are, to index or to mask.
@@ -140,7 +157,7 @@ def trace(
             traced = _trace(function, signature, what, one_row, exact)
         except Exception as second:
             raise _explain(
-                second if exact else error, function, signature, what, one_row
+                second if exact else error, function, signature, what, remedy if one_row else None
             ) from second
     exact &= traced.columns.keys()
     for leaf in sorted(exact):
@@ -215,46 +232,30 @@ def _trace(
     )
 
 
-def explain_tracer_error(error: Exception, what: str) -> InputError | None:
-    """The error for code that is not pure JAX, or None if that is not the trouble."""
-    if isinstance(error, jax.errors.TracerBoolConversionError):
-        return InputError(
-            f"{what} uses a Python `if`, `and`, `or`, `min` or `max` on data or parameters, which "
-            "JAX cannot trace. Use jnp.where(condition, a, b), &, |, jnp.minimum or jnp.maximum. "
-            "The traceback above shows the line."
-        )
-    if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
-        return InputError(
-            f"{what} hands a traced value to NumPy, math or Python itself. Use jax.numpy instead "
-            "(jnp.exp for np.exp, jnp.array for np.array, jnp.where for a boolean index). The "
-            "traceback above shows the line."
-        )
-    return None
-
-
 def _explain(
-    error: Exception, function: Callable[..., Tree], signature: Signature, what: str, one_row: bool
+    error: Exception,
+    function: Callable[..., Tree],
+    signature: Signature,
+    what: str,
+    remedy: str | None,
 ) -> Exception:
     if isinstance(error, GMMError):
         return copy.copy(error)
-    if not_jax := explain_tracer_error(error, what):
-        return not_jax
-    if isinstance(error, KeyError) and error.args:
-        known = (*signature.schema.names, *signature.layout.names)
-        return unknown_name("column or parameter", error.args[0], known)
+    known = (*signature.schema.names, *signature.layout.names)
+    if common := explained(error, what, "column or parameter", known):
+        return common
     said = f"{type(error).__name__}: {error}"
-    if one_row:
+    if remedy:
         try:
             _trace(function, signature, what, False, set())
         except Exception:
             return InputError(
-                f"{what} failed on one observation with {said}. It is called as f(theta, obs, "
-                "*args), with obs one row of the data; code for the whole sample goes in "
-                "gj.Vectorized."
+                f"{what} failed on one observation with {said}. It is given one row of the data "
+                f"at a time. {remedy}, if that is the trouble."
             )
         return InputError(
             f"{what} is written for the whole sample, but is given one observation at a time "
-            f"({said}). Wrap whole-sample moments in gj.Vectorized, or drop the row index."
+            f"({said}). {remedy}, or drop the row index."
         )
     return InputError(f"{what} failed with {said}. The traceback above shows the line.")
 

@@ -55,7 +55,7 @@ class Vectorized(MomentForm):
                 "or transpose the moments; return a single moment as a column, (n, 1). For moments "
                 "that are averaged already, use gj.Aggregate."
             )
-        cautions = of_pooling(moments, given, clustered=bool(design.label_leaves))
+        cautions = of_pooling(moments, given, design.clustered)
         return MomentSpec(
             {"moments": moments}, tuple(names), rows, per_row=False, cautions=cautions
         )

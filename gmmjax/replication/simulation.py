@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import ClassVar, NamedTuple, Self
 
 import jax
@@ -11,18 +12,19 @@ from jax.tree_util import PyTreeDef
 from gmmjax.base.arrays import Array, Tree, is_traced
 from gmmjax.base.compilation import run_once
 from gmmjax.base.errors import require_function, warn
-from gmmjax.calls.binding import BoundModel, bind_model, flatten_args
+from gmmjax.calls.binding import BoundModel, Example, bind_model, flatten_args
 from gmmjax.calls.options import require_model
 from gmmjax.calls.preparation import require_identified
 from gmmjax.graphs.recording import Recording
+from gmmjax.graphs.user_errors import call_users
 from gmmjax.inputs.parameters import Layout, flatten_start
 from gmmjax.model.gmm import GMM
+from gmmjax.moments.trial import run_now
 from gmmjax.runner.chunks import require_size
 from gmmjax.runner.job import (
     SHARED,
     Job,
     Statistic,
-    call_users,
     checked_statistic,
     fresh_shocks,
     key_of,
@@ -37,6 +39,11 @@ class _Simulator(NamedTuple):
     # The columns that depend on none of those stay as they are: they may be text, or set a shape.
     constants: dict[int, Tree]
     structure: PyTreeDef
+    example: Callable[[], Example] | None = None  # replication 0, on which the moments are tried
+
+    def data(self, drawn: dict[int, Array]) -> Tree:
+        columns = drawn | self.constants
+        return jax.tree.unflatten(self.structure, [columns[i] for i in range(len(columns))])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -79,19 +86,26 @@ class Simulation(Job):
         fixed = tuple(i for i in range(len(places)) if not varies[i])
         values = recording.evaluated(fixed, *inputs, numbers=0)
         constants |= {places[i]: value for i, value in zip(fixed, values, strict=True)}
-        return replace(self, simulator=_Simulator(recording, constants, structure))
+        simulator = _Simulator(recording, constants, structure)
+        if is_traced((recording, inputs, self.theta, self.args)):
+            return replace(self, simulator=simulator)
+
+        def example() -> Example:
+            drawn = run_now("replay", Recording.__call__, recording, *inputs)
+            return Example(simulator.data(drawn), self.theta, self.args)
+
+        return replace(self, simulator=simulator._replace(example=cache(example)))
 
     def data(self, index: Array, item: Tree) -> Tree:
         assert self.simulator is not None
-        recording, constants, structure = self.simulator
-        inputs = self.seed, index, self.simulate_args
-        columns = run_once("replay", Recording.__call__, recording, *inputs) | constants
-        return jax.tree.unflatten(structure, [columns[i] for i in range(len(columns))])
+        inputs = self.simulator.recording, self.seed, index, self.simulate_args
+        return self.simulator.data(run_once("replay", Recording.__call__, *inputs))
 
     def replicate(self, index: Array, item: Tree) -> BoundModel:
+        assert self.simulator is not None
         args = jax.tree.unflatten(self.args_structure, self.args)
-        start = self.layout.unravel(self.theta)
-        bound = bind_model(self.model, self.data(index, item), start, args)
+        start, example = self.layout.unravel(self.theta), self.simulator.example
+        bound = bind_model(self.model, self.data(index, item), start, args, example=example)
         require_identified(bound.estimator)
         key = fresh_shocks(self.seed, bound.sample.key, index)
         return bound._replace(sample=bound.sample._replace(key=key))

@@ -9,6 +9,7 @@ import numpy as np
 
 from gmmjax.base.arrays import Array, Tree, array_module, is_traced
 from gmmjax.base.compilation import run_once
+from gmmjax.base.errors import warn
 from gmmjax.base.support import Cov, Form, Need, Support
 from gmmjax.calls.binding import BoundModel
 from gmmjax.covariance.cosine import EWC
@@ -97,6 +98,12 @@ class CountSampler(Sampler):
 
     def cautions(self, bound: BoundModel, with_statistic: bool) -> list[str]:
         estimator, notes = bound.estimator, []
+        if estimator.spec.noise and estimator.spec.noise.whole_samples:
+            notes.append(
+                "The statistics depend on the order of the rows, which this scheme breaks, so the "
+                "draws can be wrong by any factor. Leave scheme out, for whole simulated samples."
+            )
+            warn(notes[-1])
         if isinstance(estimator.cov, HAC | EWC) and not self.keeps_neighbours:
             notes.append(
                 "This scheme breaks the dependence that the model's covariance allows for."
@@ -128,15 +135,32 @@ class _Draws(SampleJob):
         return self.sampler.draw(key_of(self.seed, index), self.units)
 
     def replicate(self, index: Array, item: Tree) -> BoundModel:
-        bound, draw = self.bound(self.sample, self.theta), self._draw(index)
-        spec, sample = bound.estimator.spec, self.sample
-        if spec.resampling:
+        bound, offset = self._under(self._draw(index)), self.offset
+        spec, sample = bound.estimator.spec, bound.sample
+        if spec.noise and spec.noise.drawn_before:
+            offset = self._shock_noise(index, spec) + (0 if offset is None else offset)
+        # Paired rows are drawn with their own simulations, and all others get new shocks.
+        if not spec.is_paired:
+            sample = sample._replace(key=fresh_shocks(self.seed, sample.key, index))
+        assert sample.draw is not None
+        return bound._replace(sample=sample._replace(draw=replace(sample.draw, offset=offset)))
+
+    def _under(self, draw: Draw) -> BoundModel:
+        bound, sample = self.bound(self.sample, self.theta), self.sample
+        if bound.estimator.spec.resampling:
             # Aggregate moments are evaluated on the rows drawn, so their draw needs no counts.
             sample, draw = sample._replace(order=draw.order), Draw(None, resampled=False)
-        # Paired rows are drawn with their own simulations, and all others get new shocks.
-        if spec.covariates is None:
-            sample = sample._replace(key=fresh_shocks(self.seed, sample.key, index))
-        return bound._replace(sample=sample._replace(draw=replace(draw, offset=self.offset)))
+        return bound._replace(sample=sample._replace(draw=draw))
+
+    def _shock_noise(self, index: Array, spec: MomentSpec) -> Array:
+        """Shocks drawn beforehand cannot be renewed, so two more resamples stand in for them.
+
+        ḡ varies n/N times as much over shocks as over samples.
+        """
+        assert spec.simulated_rows
+        keys = (key_of(fresh_shocks(self.seed, branch, index), index) for branch in (1, 2))
+        one, other = (mean_at(self._under(self.sampler.draw(key, self.units))) for key in keys)
+        return (one - other) * (spec.rows / spec.simulated_rows / 2) ** 0.5
 
     def data(self, index: Array, item: Tree) -> Tree:
         if not self.writes_out:

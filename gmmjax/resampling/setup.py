@@ -21,6 +21,7 @@ from gmmjax.resampling.blocks import Blocks
 from gmmjax.resampling.counts import CountSampler, numbered_units
 from gmmjax.resampling.parametric import NormalTargets
 from gmmjax.resampling.protocol import Request, Sampler, Scheme
+from gmmjax.resampling.simulated import SimulatedSamples
 from gmmjax.resampling.units import Clusters, Multiplier, Rows
 from gmmjax.runner.job import Job, Statistic
 
@@ -103,7 +104,9 @@ def set_up(
 
 
 def default_scheme(bound: BoundModel) -> Scheme:
-    cov = bound.estimator.cov
+    cov, noise = bound.estimator.cov, bound.estimator.spec.noise
+    if noise and noise.whole_samples:
+        return SimulatedSamples()
     if isinstance(cov, Given):
         return NormalTargets()
     if isinstance(cov, Robust | Homoskedastic):

@@ -19,13 +19,13 @@ from gmmjax.base.arrays import (
     void_unless,
 )
 from gmmjax.base.compilation import as_jax, run_once
-from gmmjax.base.errors import InputError, require_function, unknown_name
+from gmmjax.base.errors import InputError, require_function
 from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.linalg import redundant_rows, sandwich, whiten
 from gmmjax.graphs.recording import Recording
+from gmmjax.graphs.user_errors import call_users
 from gmmjax.inference.distributions import hotelling
 from gmmjax.inputs.parameters import Layout, as_parameters, flat
-from gmmjax.moments.tracing import explain_tracer_error
 from gmmjax.report.tables import (
     Summary,
     Table,
@@ -79,12 +79,8 @@ def of_flat(function: Function, layout: Layout, what: str) -> Callable[[Array], 
     require_function(what, function, "of theta")
 
     def call(theta: Array) -> Tree:
-        try:
-            result = function(layout.unravel(theta))
-        except KeyError as error:
-            raise unknown_name("parameter", error.args[0], layout.names) from error
-        except (TypeError, IndexError) as error:
-            raise explain_tracer_error(error, what) or error from error
+        params = layout.unravel(theta)
+        result = call_users(function, what, params, kind="parameter", names=layout.names)
         leaves = jax.tree.leaves(result)
         if not sum(map(np.size, leaves)) or any(
             jnp.result_type(leaf).kind == "b" for leaf in leaves

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.base.arrays import Array, Tree, on_host
-from gmmjax.base.errors import InputError, require_count, require_function, unknown_name
+from gmmjax.base.errors import InputError, require_count, require_function
 from gmmjax.calls.binding import BoundModel
 from gmmjax.calls.fitting import blank_fit, estimate
 from gmmjax.calls.options import Model
@@ -19,7 +19,7 @@ from gmmjax.estimators.estimator import Estimator
 from gmmjax.inputs.parameters import Layout
 from gmmjax.inputs.sample import Sample
 from gmmjax.inputs.table import Table
-from gmmjax.moments.tracing import Signature, explain_tracer_error
+from gmmjax.moments.tracing import Signature
 from gmmjax.passes.protocol import Backend
 from gmmjax.results.fit import Fit
 
@@ -157,16 +157,6 @@ def checked_statistic(statistic: Statistic | None) -> Statistic | None:
     if statistic is not None:
         require_function("statistic", statistic, "statistic(fit, data)")
     return statistic
-
-
-def call_users(function: Callable[..., Tree], what: str, *arguments: Tree) -> Tree:
-    try:
-        return function(*arguments)
-    except (TypeError, IndexError) as error:
-        raise explain_tracer_error(error, what) or error from error
-    except KeyError as error:
-        known = [key for value in arguments if isinstance(value, dict) for key in value]
-        raise (unknown_name("key", error.args[0], known) if known else error) from error
 
 
 def seed_key(seed: int) -> np.ndarray:

@@ -25,12 +25,13 @@ from gmmjax.calls.options import has_users_parts
 from gmmjax.estimators.estimator import Estimator
 from gmmjax.graphs.graph import Graph
 from gmmjax.graphs.recording import Recording
+from gmmjax.graphs.user_errors import call_users
 from gmmjax.moments.replays import BATCH_NUMBERS
 from gmmjax.passes.lanes import size_in_bytes
 from gmmjax.passes.protocol import Inline, needed_by
 from gmmjax.results.fit import Fit
 from gmmjax.runner.fused import Fused
-from gmmjax.runner.job import Arrays, Chunk, Job, Leaves, Shared, call_users
+from gmmjax.runner.job import Arrays, Chunk, Job, Leaves, Shared
 from gmmjax.runner.schedule import Schedule, Scheduler, Work, choose_schedule
 from gmmjax.runner.stepped import Stepped
 from gmmjax.sums.rows import padded_rows

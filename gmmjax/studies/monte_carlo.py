@@ -4,9 +4,13 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import partial
 
+import numpy as np
+
 from gmmjax.base.arrays import Tree
-from gmmjax.base.errors import InputError
+from gmmjax.base.errors import InputError, warn
 from gmmjax.base.jax_settings import full_precision
+from gmmjax.base.status import Status
+from gmmjax.calls.alignment import no_deletion
 from gmmjax.model.gmm import GMM
 from gmmjax.replication.results import Replications, fields_of
 from gmmjax.replication.simulation import simulation_job
@@ -78,6 +82,15 @@ def monte_carlo(
             raise InputError(
                 "scheme is for a bootstrap of each replication. Give bootstrap_draws too."
             )
-        return Replications(**fields_of(go(job)))
+        return _noting_gaps(model, Replications(**fields_of(go(job))))
     nested = bootstrapped(job, bootstrap_draws, scheme)
-    return NestedStudy.of(go(nested), nested.draws, nested.description, nested.setup.notes)
+    study = NestedStudy.of(go(nested), nested.draws, nested.description, nested.setup.notes)
+    return _noting_gaps(model, study)
+
+
+def _noting_gaps(model: GMM, study: Replications) -> Replications:
+    """Gaps in replication 0 were refused at once. Those in later ones show only now."""
+    invalid = np.count_nonzero(np.asarray(study.status) == Status.INVALID_DATA)
+    if invalid and model.missing == "drop" and model._form._is_resampled:
+        warn(f"{invalid:,} of the data sets have missing values, and failed. {no_deletion(model)}")
+    return study

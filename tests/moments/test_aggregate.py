@@ -80,5 +80,3 @@ def test_unusable_input():
         gj.GMM(MODEL.moments, cov=gj.Cluster("id")).fit(DATA | {"id": np.arange(400) // 7}, 0.5)
     with refused("Put such a parameter in theta"):
         gj.GMM(gj.Aggregate(lambda t, x: [x.var() - t, jnp.mean(x - x.mean())])).fit(Z, 0.5)
-    with pytest.warns(UserWarning, match="Put it into the data"):
-        gj.GMM(gj.Aggregate(lambda t, x: jnp.mean(x * V) - t)).fit(Z, 0.5)

@@ -1,0 +1,83 @@
+"""Trace a model's moments once for each shape of input, and keep to one meaning of them."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+
+from gmmjax.base.arrays import is_traced
+from gmmjax.base.errors import GMMError, warn
+from gmmjax.base.support import Cov, Form
+from gmmjax.calls.options import Model, covariance_of
+from gmmjax.covariance.independent import Cluster
+from gmmjax.graphs.written import outline
+from gmmjax.moments.protocol import SampleDesign
+from gmmjax.moments.spec import MomentSpec
+from gmmjax.moments.tracing import Signature
+
+_CHANGED = (
+    "The moments have changed since this model was first used: something that they close over has "
+    "another value, or they draw with NumPy. From here on the model uses them as they are now, so "
+    "its earlier fits belong to other moments. Pass what changes in args=(...), or build a new "
+    "gj.GMM after each change."
+)
+
+
+def label_keys(model: Model) -> tuple[Hashable, ...]:
+    return model.cov.keys if isinstance(model.cov, Cluster) else ()
+
+
+def spec_for(model: Model, signature: Signature) -> MomentSpec:
+    # A model that closes over a traced value is good for that trace only.
+    return model._cache.get(("moments", signature), lambda: _traced(model, signature), _is_concrete)
+
+
+def consistent_spec(model: Model, signature: Signature) -> MomentSpec:
+    """The spec for a call. One that is new to the model must agree with the model's first."""
+
+    def first_use() -> tuple[Signature, MomentSpec]:
+        return signature, spec_for(model, signature)
+
+    def first() -> tuple[Signature, MomentSpec]:
+        key = ("first use", signature.dtype)
+        return model._cache.get(key, first_use, lambda use: _is_concrete(use[1]))
+
+    earliest, then = first()
+    is_new = signature != earliest and ("agrees", signature) not in model._cache
+    if is_new and _has_changed(model, earliest, then):
+        warn(_CHANGED)
+        model._cache.clear()
+        first()
+    model._cache.get(("agrees", signature), lambda: True)
+    return spec_for(model, signature)
+
+
+def _has_changed(model: Model, signature: Signature, then: MomentSpec) -> bool:
+    try:
+        now = _traced(model, signature)
+    except GMMError:
+        return True
+    outlines = (
+        [outline(part.graph, part.constants) for part in spec.parts.values()]
+        for spec in (then, now)
+    )
+    return _is_concrete(now) and next(outlines) != next(outlines)
+
+
+def _is_concrete(spec: MomentSpec) -> bool:
+    return not is_traced([part.constants for part in spec.parts.values()])
+
+
+def _traced(model: Model, signature: Signature) -> MomentSpec:
+    form = model._form
+    design = SampleDesign(
+        independent=Cov.INDEPENDENT in covariance_of(model.cov)._support.offers,
+        weighted=model.obs_weights is not None,
+        clustered=bool(label_keys(model)),
+    )
+    spec = form.trace(signature, design)
+    return replace(
+        spec,
+        # Resampled moments have their incomplete rows deleted before they get here.
+        drop_missing=model.missing == "drop" and not form._is_resampled,
+        coded_labels=signature.coded_labels,
+        row_leaves=tuple(spec.leaves) if Form.OBSERVATIONS in form._support.offers else (),
+    )
