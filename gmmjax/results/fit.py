@@ -175,7 +175,8 @@ class Fit(Estimates):
     def moment_table(self) -> Delta:
         """Each moment's mean at the estimate, with errors from (I - DB)S(I - DB)'/n.
 
-        A large t shows a moment that the model misses. One that is fitted exactly has none.
+        A large t shows a moment that the model misses. One that is fitted exactly has none. Under
+        `DerivativeFree` the means are (I - DB)ḡ, those at the minimum of the linear model.
 
         Examples
         --------
@@ -198,9 +199,10 @@ class Fit(Estimates):
         rest = xp.eye(len(cov)) + jacobian @ xp.asarray(self.sensitivity)
         vcov = rest @ cov @ rest.T
         errors = xp.sqrt(xp.where(xp.diag(vcov) <= _FITTED * xp.diag(cov), 0, xp.diag(vcov)))
-        names = self.moment_names
+        # Among jumps no point zeroes D'Wḡ. What is left of it is no sampling error, and J omits it.
+        means = rest @ xp.asarray(self.moments) if about.by_values else xp.asarray(self.moments)
         means, errors = (
-            OrderedDict(zip(names, xp.asarray(v), strict=True)) for v in (self.moments, errors)
+            OrderedDict(zip(self.moment_names, v, strict=True)) for v in (means, errors)
         )
         df = self.df + excess if efficient_cosine and self.df is not None else self.df
         return Delta(means, errors, vcov, df, "Moments at the estimate")
