@@ -15,7 +15,7 @@ from gmmjax.inference.brownian import sup_quantile
 from gmmjax.inference.distributions import critical_value, two_sided_tail
 from gmmjax.inputs.parameters import Layout, flat
 from gmmjax.model.gmm import GMM
-from gmmjax.postestimation.matching import open_fit
+from gmmjax.postestimation.matching import open_any_fit
 from gmmjax.replication.results import Replications, as_matrix
 from gmmjax.report import figures
 from gmmjax.report.tables import percent
@@ -52,12 +52,14 @@ def criterion(
 ) -> "Axes":
     """n·ḡ'Wḡ under the fit's W, over a grid of one or two parameters; the rest stay at θ̂.
 
+    After a failure, the last iterate stands for θ̂.
+
     Examples
     --------
     >>> ax = gj.plot.criterion(model, data, fit, {"gamma": np.linspace(0, 1.2, 50)})
     """
     _require_plane(grid)
-    bound, estimate = open_fit(model, data, fit, args, "The plot"), flat(fit.params)
+    bound, estimate = open_any_fit(model, data, fit, args, "The plot"), flat(fit.last_iterate)
     places, values = (
         [_place(name, fit.names) for name in grid],
         [np.asarray(v) for v in grid.values()],
@@ -74,8 +76,9 @@ def criterion(
     else:
         figures.contours(ax, values[0], values[1], heights)
         ax.plot([], [], color="0.25", linewidth=0.8, label="criterion")
-    x, y = [*estimate[places], float(fit.criterion)][:2]
-    figures.mark(ax, x, y, "estimate")
+    reached = fit.criterion if fit.converged else fit.nobs * fit.moments @ fit.weight @ fit.moments
+    x, y = [*estimate[places], float(reached)][:2]
+    figures.mark(ax, x, y, "estimate" if fit.converged else "last iterate")
     return figures.with_legend(ax)
 
 
@@ -247,7 +250,7 @@ def _rejections(pvalues: ArrayLike | Replications, levels: ArrayLike) -> np.ndar
 def confidence_set(
     found: ConfidenceSet, fit: Fit | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """A set in two parameters, or the p-values along one. With ``fit``, Wald's set beside it.
+    """A set in two parameters, or the p-values along one. A converged ``fit`` adds Wald's set.
 
     Examples
     --------
@@ -273,7 +276,7 @@ def confidence_set(
             )
     else:
         figures.region(ax, values[0], values[1], found.accepted, found.failed, label)
-    if fit is not None:
+    if fit is not None and fit.converged:
         _wald_set(ax, fit, found)
     return figures.with_legend(ax)
 

@@ -121,15 +121,20 @@ class Landscape:
 
     def _far_end(self, j: int) -> Spot | None:
         path, start = [self.here], self.at(self.origin).value
-        slack = epsilon() ** 0.5 * self.here.value + (100 * epsilon()) ** 2 * start
+        rounding = (100 * epsilon()) ** 2 * start
         while 2 ** len(path) <= FURTHER:
             last = path[-1]
             spot = self._along(j, last, last.x - self.origin)
             blocked = abs(spot.x[j] - last.x[j]) < abs(last.x[j] - self.origin[j]) / 2
-            passed_a_root = spot.residual @ last.residual < -slack and not self.refining
-            if blocked or passed_a_root or spot.value > last.value + slack:
+            passed_a_root = spot.residual @ last.residual < -rounding and not self.refining
+            if (
+                blocked
+                or passed_a_root
+                or spot.value > last.value * (1 + epsilon() ** 0.5) + rounding
+            ):
                 return None
             path.append(spot)
+        slack = epsilon() ** 0.5 * self.here.value + rounding
         falls = -np.diff([spot.value for spot in path])
         # Along a direction that is not identified, the way back is level too.
         climb = self._along(j, self.here, -self.move).value - self.here.value

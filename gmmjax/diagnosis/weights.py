@@ -4,11 +4,11 @@ import numpy as np
 
 from gmmjax.base.arrays import epsilon
 from gmmjax.base.errors import InputError
+from gmmjax.base.linalg import whiten
 from gmmjax.covariance.cosine import EWC
 from gmmjax.covariance.hac import HAC
 from gmmjax.covariance.independent import Cluster
 from gmmjax.covariance.lag_windows import WINDOWS
-from gmmjax.covariance.structured import Given
 from gmmjax.diagnosis.failure import Failure
 from gmmjax.diagnosis.singular import correlations, dependent_columns, how_many, unit_columns
 from gmmjax.diagnosis.stops import ran_off
@@ -33,6 +33,27 @@ def _too_few(failure: Failure) -> str | None:
         f"There are {count} {unit} and {size} moments, and inverting their covariance takes "
         f'more {unit} than moments. Use fewer moments, or method="one-step" with a fixed '
         "weight."
+    )
+
+
+def singular_targets(failure: Failure) -> str | None:
+    """A covariance of targets that this model's weight would invert, and cannot."""
+    estimator = failure.estimator
+    if (leaf := estimator.spec.given_covariance) is None:
+        return None
+    cov = np.asarray(failure.bound.sample.observations.columns[leaf])
+    if estimator.weight == "diagonal" and (exact := np.diag(cov) == 0).any():
+        return (
+            f"{moment_subject(failure.moments, exact)} has a target with no variance, so its "
+            "diagonal weight is infinite. Drop it, or give the weight as a matrix."
+        )
+    if estimator.method == "one-step" or whiten(cov)[1]:
+        return None
+    surplus = dependent_columns(correlations(cov))[1]
+    return (
+        "The efficient weight inverts the covariance of the targets, which is not positive "
+        f"definite: it has rank {len(cov) - len(surplus)} of {len(cov)}. Use "
+        f'method="one-step" with weight="diagonal", or drop {how_many(failure.moments, surplus)}.'
     )
 
 
@@ -68,9 +89,6 @@ def invalid_weight(failure: Failure) -> str:
 
 def singular_covariance(failure: Failure) -> str:
     found, cov = failure.found, failure.found.moment_cov
-    if isinstance(failure.estimator.cov, Given):
-        some = how_many(failure.moments, dependent_columns(correlations(cov))[1])
-        return f"The covariance of the targets is too close to singular. Drop {some}."
     if isinstance(failure.estimator.cov, EWC) and failure.estimator.cov.terms_for(
         failure.fit.nobs
     ) < len(cov):

@@ -27,7 +27,8 @@ class MinimumDistance(MomentForm):
 
     The data are ``{"targets": (l,), "covariance": (l, l)}``, the covariance being that of the
     estimated targets themselves, so n counts as 1. The efficient weight is used from the start;
-    ``method="one-step"`` takes ``weight="identity"`` (its default), ``"diagonal"`` or a matrix.
+    ``method="one-step"`` takes ``weight="identity"`` (its default), ``"diagonal"`` or a matrix,
+    and then the covariance may be singular.
     Labelled pandas targets are matched to their covariance, and to named predictions, by name.
 
     Parameters
@@ -90,7 +91,7 @@ class MinimumDistance(MomentForm):
         if table.full_shapes[targets] != table.schema.shapes[targets]:  # a stack of data sets
             return columns
         matrix = squared_up(table.leaf(covariance))
-        values = checked_symmetric(matrix, "The covariance of the targets", definite=True)
+        values = checked_symmetric(matrix, "The covariance of the targets", definite=False)
         own, theirs = labels_of(table.leaf(targets)), labels_of(matrix)
         if own and theirs:
             order = order_by_name(theirs, own, "The rows of the covariance")

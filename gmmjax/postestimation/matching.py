@@ -13,12 +13,13 @@ from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.linalg import diagonal, gram, precise_basis, sandwich, times
 from gmmjax.calls.binding import BoundModel, bind_model
 from gmmjax.calls.options import Model
+from gmmjax.diagnosis.bad_input import explain_data
 from gmmjax.estimators.estimator import TILTED, Estimator
 from gmmjax.estimators.weights import first_whitener
 from gmmjax.inputs.parameters import flat
 from gmmjax.passes.common import linearize, long_run_at
 from gmmjax.passes.protocol import Backend
-from gmmjax.results.fit import LIKE_PARAMETERS, Fit, require_converged
+from gmmjax.results.fit import LIKE_PARAMETERS, Fit, require_converged, require_single
 
 _ESTIMATE_DEPENDS_ON = (
     "names",
@@ -29,6 +30,7 @@ _ESTIMATE_DEPENDS_ON = (
     "fixed",
     "obs_weights",
 )
+_REMEDY = "Pass the model, data and args that gave the fit."
 _CAUSES = (
     "other data or another model: at its estimate, these data do not give its moments and their "
     "covariance",
@@ -47,23 +49,43 @@ def open_fit(
     """
     require_converged(fit, what)
     bound = bind_model(model, data, fit.params, args)
+    _require_same_options(bound, fit, what, also)
+    verdicts = bound.drive("matches", partial(_verdicts, bound.estimator), flattened(fit))
+    if is_traced(verdicts):
+        return bound._replace(theta=void_unless(jnp.stack(verdicts).all(), bound.theta))
+    for holds, cause in zip(verdicts, _CAUSES, strict=True):
+        if not holds:
+            raise InputError(f"{what} was given a fit from {cause}. {_REMEDY}")
+    return bound
+
+
+@full_precision()
+def open_any_fit(model: Model, data: Tree, fit: Fit, args: Sequence[Tree], what: str) -> BoundModel:
+    """For a call that needs no estimate. A failed fit gives it a start, and fixed values."""
+    require_single(fit, what)
+    if is_traced(fit.status) or fit.converged:
+        return open_fit(model, data, fit, args, what)
+    went_on = np.isfinite(flat(fit.first_step)).all()
+    bound = bind_model(model, data, fit.first_step if went_on else fit.last_iterate, args)
+    _require_same_options(bound, fit, what)
+    backend = bound.backend()
+    if not backend.valid:
+        raise InputError(explain_data(bound))
+    if backend.nobs != fit.nobs:
+        raise InputError(f"{what} was given a fit from other data. {_REMEDY}")
+    return bound
+
+
+def _require_same_options(bound: BoundModel, fit: Fit, what: str, also: Sequence[str] = ()) -> None:
     ours = bound.estimator.conventions
-    remedy = "Pass the model, data and args that gave the fit."
     by_values = ours.by_values or fit.conventions.by_values
     for option in (*_ESTIMATE_DEPENDS_ON, *also, *["solver_key"] * by_values):
         theirs = getattr(fit.conventions, option)
         if theirs != getattr(ours, option):
             raise InputError(
                 f"{what} was given a fit from another model: its {option.removesuffix('_key')} is "
-                f"{theirs!r}, and this model's is {getattr(ours, option)!r}. {remedy}"
+                f"{theirs!r}, and this model's is {getattr(ours, option)!r}. {_REMEDY}"
             )
-    verdicts = bound.drive("matches", partial(_verdicts, bound.estimator), flattened(fit))
-    if is_traced(verdicts):
-        return bound._replace(theta=void_unless(jnp.stack(verdicts).all(), bound.theta))
-    for holds, cause in zip(verdicts, _CAUSES, strict=True):
-        if not holds:
-            raise InputError(f"{what} was given a fit from {cause}. {remedy}")
-    return bound
 
 
 def flattened(fit: Fit) -> Fit:

@@ -27,7 +27,7 @@ from gmmjax.inference.weak import TESTS, degrees_of_freedom, robust_test
 from gmmjax.inputs.columns import to_numbers
 from gmmjax.model.gmm import GMM
 from gmmjax.passes.protocol import Backend
-from gmmjax.postestimation.matching import open_fit
+from gmmjax.postestimation.matching import open_any_fit
 from gmmjax.report.storage import PathLike
 from gmmjax.results.fit import Fit
 from gmmjax.runner.chunks import require_size, run
@@ -98,7 +98,8 @@ def confidence_set(
     ``grid`` maps parameter names to increasing values, and results have an axis for each, in that
     order. Parameters left off the grid minimise the CUE criterion at each point, and are assumed to
     be strongly identified. S then has l degrees of freedom less their number, and K as many as the
-    grid has axes. The keywords are those of `monte_carlo`.
+    grid has axes. ``fit`` only gives them a start, and may have failed.
+    The keywords are those of `monte_carlo`.
 
     Examples
     --------
@@ -120,7 +121,7 @@ def confidence_set(
         48.0 * size, f"A grid of {size:,} points", "Use fewer values, or leave parameters off it."
     )
     require_size("grid points", size, 0)
-    bound = open_fit(model, data, fit, args, "A confidence set")
+    bound = open_any_fit(model, data, fit, args, "A confidence set")
     estimator, names = bound.estimator, fit.names
     free = [names[i] for i in estimator.free]
     for name in values.keys() - set(free):

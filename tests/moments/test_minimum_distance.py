@@ -51,5 +51,5 @@ def test_coverage_and_size_under_inefficient_weights(weight):
     "covariance", [np.ones((3, 3)), np.diag([1.0, -1, 1]), np.triu(COVARIANCE)]
 )
 def test_a_target_covariance_that_is_not_positive_definite(covariance):
-    with refused("covariance", "positive definite"):
+    with refused("covariance", "positive", "definite"):
         DISTANCE.fit({"targets": np.array([0.6, 0.4, 0.2]), "covariance": covariance}, 0.5)
