@@ -3,15 +3,18 @@
 import numpy as np
 
 from gmmjax.base.arrays import epsilon
+from gmmjax.base.errors import warn
 from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.linalg import diagonal
 from gmmjax.calls.binding import BoundModel
 from gmmjax.covariance.independent import Robust
+from gmmjax.diagnosis.codes import repeated_codes
 from gmmjax.diagnosis.decisive import decisive_row
 from gmmjax.diagnosis.singular import correlations
 from gmmjax.diagnosis.words import moment_subject
 from gmmjax.estimators.estimator import Estimate
 from gmmjax.estimators.quadratic import lacks_variance
+from gmmjax.inference.j_size import size_caution
 from gmmjax.passes.common import Evaluation, long_run_at
 from gmmjax.results.fit import Fit
 
@@ -21,8 +24,25 @@ _ROUNDING = 0.1
 
 @full_precision()
 def cautions_for(bound: BoundModel, fit: Fit, found: Estimate) -> list[str]:
-    said = (_constant_moments(bound, fit, found), decisive_row(bound, fit), lost_digits(fit))
-    return [caution for caution in said if caution]
+    """Warn of each reason, and return them all for the summary."""
+    said = [
+        _constant_moments(bound, fit, found),
+        repeated_codes(bound, fit) or decisive_row(bound, fit),
+        lost_digits(fit),
+    ]
+    size = _size_of_j(bound, fit)
+    # One step is the way out of a noisy S, and only the J beside it suffers.
+    for caution in filter(None, said if bound.estimator.method == "one-step" else [*said, size]):
+        warn(caution)
+    return list(filter(None, [*said, size]))
+
+
+def _size_of_j(bound: BoundModel, fit: Fit) -> str | None:
+    if np.isnan(fit.j_test.statistic):
+        return None
+    bandwidth = None if fit.bandwidth is None else float(fit.bandwidth)
+    clusters = None if fit.clusters is None else int(fit.clusters)
+    return size_caution(bound.estimator, int(fit.nobs), bandwidth, clusters)
 
 
 def _constant_moments(bound: BoundModel, fit: Fit, found: Estimate) -> str | None:

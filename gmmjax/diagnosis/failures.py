@@ -8,11 +8,12 @@ from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.status import Status
 from gmmjax.calls.binding import BoundModel
 from gmmjax.diagnosis import stops
+from gmmjax.diagnosis.codes import repeated_codes
 from gmmjax.diagnosis.decisive import decisive_row
 from gmmjax.diagnosis.failure import Failure
 from gmmjax.diagnosis.not_finite import explain_not_finite
 from gmmjax.diagnosis.unidentified import unidentified
-from gmmjax.diagnosis.weights import invalid_weight, singular_covariance
+from gmmjax.diagnosis.weights import invalid_weight, singular_covariance, singular_targets
 from gmmjax.estimators.estimator import Estimate
 from gmmjax.results.fit import Fit
 
@@ -21,7 +22,9 @@ from gmmjax.results.fit import Fit
 def explain_failure(bound: BoundModel, fit: Fit, found: Estimate) -> str:
     status = Status(int(fit.status))
     with np.errstate(all="ignore"):
-        said = _EXPLANATIONS[status](Failure(bound, fit, found)), decisive_row(bound, fit)
+        failure = Failure(bound, fit, found)
+        cause = singular_targets(failure) or _EXPLANATIONS[status](failure)
+        said = cause, repeated_codes(bound, fit) or decisive_row(bound, fit)
     return f"{' '.join(filter(None, said))} [Status.{status.name}]"
 
 

@@ -5,7 +5,7 @@ from functools import partial
 
 from gmmjax.base.arrays import Tree, is_traced
 from gmmjax.base.compilation import as_jax
-from gmmjax.base.errors import EstimationError, InputError, require_flag, warn
+from gmmjax.base.errors import EstimationError, InputError, require_flag
 from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.status import Status
 from gmmjax.calls.binding import bind_model, require_within_bounds
@@ -108,8 +108,6 @@ class GMM(Model):
             return fit
         if flat.converged:
             cautions = cautions_for(bound, flat, found)
-            for caution in cautions:
-                warn(caution)
             return replace(fit, conventions=fit.conventions.noting(*cautions))
         if flat.status == Status.INVALID_DATA:
             raise InputError(explain_data(bound))
