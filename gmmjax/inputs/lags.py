@@ -1,12 +1,13 @@
-"""Lagged copies of columns."""
+"""Lags and leads of columns. Inside this module a lead is a negative lag."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from typing import cast
 
 import numpy as np
 
 from gmmjax.base.arrays import Tree, is_traced
 from gmmjax.base.errors import InputError, require_count, unknown_name, warn
-from gmmjax.inputs.columns import to_numpy
+from gmmjax.inputs.columns import to_codes, to_numpy
 from gmmjax.inputs.frames import (
     Column,
     as_column,
@@ -25,8 +26,9 @@ from gmmjax.inputs.table import Table
 def add_lags(
     data: Tree,
     columns: str | Sequence[Hashable],
-    lags: int | Sequence[int],
+    lags: int | Sequence[int] | None = None,
     *,
+    leads: int | Sequence[int] | None = None,
     by: Hashable | None = None,
     time: Hashable | None = None,
 ) -> Tree:
@@ -36,28 +38,34 @@ def add_lags(
     ----------
     data
         A frame or a dict of arrays with n rows. Without ``time`` they must be in time order, and a
-        lag is the previous *row*.
+        lag is the previous *row*. Dates that say otherwise get a warning.
     columns
         The columns to lag.
     lags
         L for the lags 1 to L, or a list of lags.
+    leads
+        The same for ``<column>_lead1``, ``<column>_lead2``, ..., which drop the last rows. With
+        these, ``lags`` may be left out.
     by
         The column that names the units of a panel. Lags then stay within a unit, and the first
-        rows of each unit are dropped. Without it, the function also traces under ``jit``.
+        rows of each unit are dropped. Under ``jit`` this column and ``time`` must be constants.
     time
         The column, or the pandas index, that holds the periods: whole numbers, evenly spaced
         fractions, dates at a regular frequency, or pandas periods. An unnamed index goes by
         ``"index"``. A lag is then the previous *period*, and NaN if that has no row. Rows may come
-        in any order, and leave sorted by time.
+        in any order, and leave sorted by time. With ``by``, units may have their own dates for a
+        period, such as the ends of their fiscal years.
 
     Returns
     -------
-    The kind of container that was given, with n - L rows (for each unit).
+    The kind of container that was given, less the longest lag's and lead's rows (of each unit).
 
     Examples
     --------
     >>> gj.add_lags({"x": np.array([1, 2, 3])}, ["x"], lags=1)
     {'x': array([2, 3]), 'x_lag1': array([1, 2])}
+    >>> gj.add_lags({"x": np.array([1, 2, 3])}, ["x"], leads=1)
+    {'x': array([1, 2]), 'x_lead1': array([2, 3])}
     """
     as_frame = frame_columns(with_named_index(data, time))
     if as_frame is None and not isinstance(data, Mapping):
@@ -66,7 +74,9 @@ def add_lags(
         )
     source = dict(data) if as_frame is None else as_frame
     names = [columns] if isinstance(columns, str) else list(columns)
-    orders = _orders(lags)
+    orders = _orders("lag", lags) + [-lead for lead in _orders("lead", leads)]
+    if not orders:
+        raise InputError("Ask for some lags or leads, such as lags=1.")
     for name in [*names, *(key for key in (by, time) if key is not None)]:
         if name not in source:
             with naming_misread_files(data):
@@ -77,20 +87,30 @@ def add_lags(
     with_rows = [i for i, shape in enumerate(table.schema.shapes) if shape]
     rows = table.schema.count_rows(with_rows)
     table.require_aligned(with_rows)
-    deepest = max(orders)
+    past, future = _reach(orders)
     places: Mapping[int, np.ndarray | slice]
     if time is not None:
         places = _places_in_time(cells_of(time, source[time], by, source.get(by)), orders)
     elif by is None:
-        places = {lag: slice(deepest - lag, max(rows - lag, 0)) for lag in (0, *orders)}
+        places = {lag: slice(past - lag, max(rows - future - lag, 0)) for lag in (0, *orders)}
     else:
         places = _places_within_units(by, source[by], orders)
     if not len(np.arange(rows)[places[0]]):
-        raise InputError(f"No row of the {rows} has {deepest} earlier ones. Ask for fewer lags.")
+        wanted = [f"{past} earlier"] * (past > 0) + [f"{future} later"] * (future > 0)
+        raise InputError(
+            f"No row of the {rows} has {' and '.join(wanted)} ones. Ask for fewer lags or leads."
+        )
 
-    if time is None and is_pandas(data, "DataFrame"):
-        _warn_if_unsorted(data.index, places[0], places[orders[0]])
-    lagged = {f"{name}_lag{lag}": (name, places[lag]) for name in names for lag in orders}
+    if time is None:
+        earlier, later = (places[lag] for lag in sorted((0, orders[0]), reverse=True))
+        _warn_if_unsorted(data, source, earlier, later)
+    elif names and (absent := [lag for lag in orders if np.all(np.asarray(places[lag]) < 0)]):
+        warn(
+            f"{shifted_name(names[0], absent[0])!r} is missing in every row: no two rows of a unit "
+            f"are that many periods apart in {time!r}. If units record one period under different "
+            "numbers, give them a common column, such as the fiscal year."
+        )
+    lagged = {shifted_name(name, lag): (name, places[lag]) for name in names for lag in orders}
     if as_frame is not None:
         index = np.arange(rows)
         sources = {
@@ -104,29 +124,43 @@ def add_lags(
     }
 
 
-def _orders(lags: Tree) -> list[int]:
-    if np.ndim(lags) == 0:
-        require_count("lags", lags)
-        return list(range(1, lags + 1))
-    for lag in list(lags) or [None]:
-        require_count("Each lag", lag)
-    return list(lags)
+def shifted_name(column: Hashable, lag: int) -> str:
+    return f"{column}_lag{lag}" if lag > 0 else f"{column}_lead{-lag}" if lag else str(column)
+
+
+def _orders(what: str, given: int | Sequence[int] | None) -> list[int]:
+    if given is None:
+        return []
+    if np.ndim(given) == 0:
+        require_count(f"{what}s", given, least=0)
+        return list(range(1, cast(int, given) + 1))
+    orders = list(cast(Sequence[int], given))
+    for order in orders:
+        require_count(f"Each {what}", order)
+    return list(map(int, orders))
+
+
+def _reach(orders: list[int]) -> tuple[int, int]:
+    """How many rows are lost at the start, and at the end."""
+    return max(0, *orders), -min(0, *orders)
 
 
 def _places_within_units(by: Hashable, units: Column, orders: list[int]) -> dict[int, np.ndarray]:
     codes, _ = to_units(by, units)
-    order, deepest = np.argsort(codes, kind="stable"), max(orders)
-    kept = deepest + np.flatnonzero(codes[order][deepest:] == codes[order][:-deepest])
+    order, (past, future) = np.argsort(codes, kind="stable"), _reach(orders)
+    kept = past + np.flatnonzero(codes[order][past + future :] == codes[order][: -past - future])
     kept = kept[np.argsort(order[kept])]
     return {lag: order[kept - lag] for lag in (0, *orders)}
 
 
 def _places_in_time(cells: Cells, orders: list[int]) -> dict[int, np.ndarray]:
     """The rows to keep, by period and then by unit, and for each lag its rows, or -1."""
-    places, keys = cells.periods.places, cells.flat
-    first = np.full(len(cells.units), places.max())
+    places, keys, (past, future) = cells.periods.places, cells.flat, _reach(orders)
+    first, last = np.full(len(cells.units), places.max()), np.zeros(len(cells.units), np.int64)
     np.minimum.at(first, cells.rows, places)
-    kept = np.flatnonzero(places >= first[cells.rows] + max(orders))
+    np.maximum.at(last, cells.rows, places)
+    inside = (places >= first[cells.rows] + past) & (places <= last[cells.rows] - future)
+    kept = np.flatnonzero(inside)
     kept, by_key = kept[np.lexsort((cells.rows[kept], places[kept]))], np.argsort(keys)
 
     def rows_at(wanted: np.ndarray) -> np.ndarray:
@@ -136,14 +170,46 @@ def _places_in_time(cells: Cells, orders: list[int]) -> dict[int, np.ndarray]:
     return {lag: rows_at(keys[kept] - lag) for lag in (0, *orders)}
 
 
-def _warn_if_unsorted(index: Column, rows: np.ndarray | slice, earlier: np.ndarray | slice) -> None:
-    for level in map(index.get_level_values, range(index.nlevels)):
-        dated = level.inferred_type in ("datetime64", "datetime", "date", "period")
-        if dated and (level[earlier] > level[rows]).any():
+def _warn_if_unsorted(
+    data: Tree,
+    columns: Mapping[Hashable, Column],
+    earlier: np.ndarray | slice,
+    later: np.ndarray | slice,
+) -> None:
+    """An index of dates must not go back. Failing that, some column of dates must go forward."""
+    labelled = [
+        part for part in (data, *columns.values()) if is_pandas(part, "DataFrame", "Series")
+    ]
+    index = labelled[0].index if labelled else None
+    levels = [] if index is None else map(index.get_level_values, range(index.nlevels))
+    dated = {level.name or "index": level for level in levels if _holds_dates(level)}
+    steps = {}
+    for name, column in (dated or columns).items():
+        if _holds_dates(column):
+            codes = to_codes(column)[0]
+            known = (codes[earlier] >= 0) & (codes[later] >= 0)
+            steps[name] = (codes[later] - codes[earlier])[known]
+    backward = [name for name, step in steps.items() if (step < 0).any()]
+    forward = any(step.any() for name, step in steps.items() if name not in backward)
+    if backward and (dated or not forward):
+        warn(
+            f"The dates in {backward[0]!r} are not in time order, and a lag is the previous row. "
+            f"Sort the data, or pass time={backward[0]!r}; for a panel, by= too."
+        )
+    elif dated and index is not None and index.nlevels > 1:
+        repeated = [name for name, step in steps.items() if 2 * np.sum(step == 0) >= len(step)]
+        if len(repeated) == len(steps):
             warn(
-                "The index of dates is not in time order, and a lag is the previous row. Sort the "
-                f"data, or pass time={level.name or 'index'!r}; for a panel, by= too."
+                f"Neighbouring rows share their date in {repeated[0]!r}, and a lag is the previous "
+                "row. For a panel, name its units with by=."
             )
+
+
+def _holds_dates(column: Column) -> bool:
+    if is_pandas(column, "Index"):
+        return column.inferred_type in ("datetime64", "datetime", "date", "period")
+    kind = str(getattr(as_column(column), "dtype", "")).lower()
+    return kind.startswith(("date", "period", "timestamp"))
 
 
 def _take(column: Column, rows: np.ndarray | slice, labels: np.ndarray | slice) -> Column:

@@ -19,8 +19,8 @@ from gmmjax.inputs.table import Table
 class Cells(NamedTuple):
     """Where each row lies in a grid of units by periods."""
 
-    rows: np.ndarray
-    units: np.ndarray  # the labels, by row of the grid
+    rows: np.ndarray  # (rows,): the code of each one's unit
+    units: np.ndarray  # (units,): their labels, by code
     periods: Periods
 
     @property
@@ -39,6 +39,8 @@ def to_units(name: Hashable, column: Column) -> tuple[np.ndarray, np.ndarray]:
             "constants, not from a key or an argument, or do this outside jit."
         )
     codes, labels = to_codes(column)
+    if codes.ndim != 1:
+        raise InputError(f"Column {name!r} must hold one unit for each row.")
     if (codes < 0).any():
         raise InputError(
             f"Column {name!r} has no unit: it is missing in row {codes.argmin()}. Fill or drop "
@@ -48,9 +50,12 @@ def to_units(name: Hashable, column: Column) -> tuple[np.ndarray, np.ndarray]:
 
 
 def cells_of(time: Hashable, times: Column, unit: Hashable | None, units: Column) -> Cells:
-    periods = to_periods(time, times)
-    alone = np.zeros(len(periods.places), np.int32), np.zeros(1)
-    rows, labels = alone if unit is None else to_units(unit, units)
+    if unit is None:
+        periods = to_periods(time, times)
+        rows, labels = np.zeros(len(periods.codes), np.int32), np.zeros(1)
+    else:
+        rows, labels = to_units(unit, units)
+        periods = to_periods(time, times, rows)
     cells = Cells(rows, labels, periods)
     distinct, counts = np.unique(cells.flat, return_counts=True)
     if counts.max() > 1:

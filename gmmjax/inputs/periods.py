@@ -9,9 +9,10 @@ import numpy as np
 from gmmjax.base.arrays import is_traced
 from gmmjax.base.errors import InputError, warn
 from gmmjax.inputs.columns import to_codes
+from gmmjax.inputs.fiscal import DAYS_IN_A_MONTH, neighbours, shared_periods
 from gmmjax.inputs.frames import Column
 
-_HOUR, _DAY, _DAYS_IN_A_MONTH = 3600 * 10**6, 86_400 * 10**6, 30.436875  # in microseconds
+_HOUR, _DAY = 3600 * 10**6, 86_400 * 10**6  # in microseconds
 # Month ends, and the last trading days of months, stay within this many days of an even grid.
 _MONTHLY_SLACK = 8
 _YEARS = (1500, 2200)
@@ -30,6 +31,7 @@ class Periods(NamedTuple):
     codes: np.ndarray  # (rows,): which of the values each row has
     values: np.ndarray  # (distinct,): in order
     of_values: np.ndarray  # (distinct,): their places
+    shared: np.ndarray | None = None  # (distinct,): their periods' names, if dates share periods
 
     @property
     def places(self) -> np.ndarray:
@@ -39,14 +41,15 @@ class Periods(NamedTuple):
     @property
     def labels(self) -> list[str]:
         """One for each place."""
-        values = self.values
+        values = self.values if self.shared is None else self.shared
         if values.dtype.kind == "f" and (values % 1 == 0).all():
             values = values.astype(np.int64)
         known = dict(zip(self.of_values.tolist(), map(str, values), strict=True))
         return [known.get(place, f"gap{place}") for place in range(self.of_values[-1] + 1)]
 
 
-def to_periods(name: Hashable, column: Column) -> Periods:
+def to_periods(name: Hashable, column: Column, units: np.ndarray | None = None) -> Periods:
+    """With the code of each row's unit, units may record one period on different dates."""
     if is_traced(column):
         raise InputError(
             f"Column {name!r} is traced, and the periods must be known beforehand. Make it from "
@@ -60,14 +63,36 @@ def to_periods(name: Hashable, column: Column) -> Periods:
             f"Column {name!r} is missing in row {codes.argmin()}. Fill or drop that row."
         )
     places = _places(name, values)
+    shared = None if units is None else _shared(name, values, places, neighbours(codes, units))
+    distinct, of_values = values, np.arange(len(values))
+    if shared is not None:
+        distinct, of_values = np.unique(shared, return_inverse=True)
+        places = _places(name, distinct)
     if places is None:
         warn(
             f"The periods in {name!r} are not evenly spaced. They are taken as consecutive, like "
             "the waves of a survey. If some are missing, or if units record one period on "
             "different dates, number the periods instead."
         )
-        places = np.arange(len(values))
-    return Periods(codes, values, places)
+        places = np.arange(len(distinct))
+    return Periods(codes, values, places[of_values], shared)
+
+
+def _shared(
+    name: Hashable, values: np.ndarray, places: np.ndarray | None, pairs: np.ndarray
+) -> np.ndarray | None:
+    """The periods of dates, unless a unit's neighbouring dates are mostly neighbours already."""
+    if not pairs.size or not isinstance(_local(values[0]), datetime.date | np.datetime64):
+        return None
+    if places is not None and np.mean(places[pairs[1]] - places[pairs[0]] == 1) > 0.25:
+        return None
+    return shared_periods(name, np.array(list(map(_local, values)), "datetime64[us]"), pairs)
+
+
+def _local(value: datetime.date | np.datetime64) -> datetime.date | np.datetime64:
+    """What the clock on the wall showed at a date, or at the start of a pandas period."""
+    value = getattr(value, "start_time", value)
+    return value.replace(tzinfo=None) if isinstance(value, datetime.datetime) else value
 
 
 def _places(name: Hashable, values: np.ndarray) -> np.ndarray | None:
@@ -135,8 +160,8 @@ def _of_dates(instants: np.ndarray) -> np.ndarray | None:
             weekday = (days + 5 - closed) % 7
             if weekday.max() < 5 and days[-1] >= 7 and _is_weekend(instants[0], closed):
                 return _if_regular(5 * ((days + 5 - closed) // 7) + weekday)
-    months = np.round(days / _DAYS_IN_A_MONTH).astype(np.int64)
-    if np.ptp(days - months * _DAYS_IN_A_MONTH) <= _MONTHLY_SLACK and np.diff(months).all():
+    months = np.round(days / DAYS_IN_A_MONTH).astype(np.int64)
+    if np.ptp(days - months * DAYS_IN_A_MONTH) <= _MONTHLY_SLACK and np.diff(months).all():
         return _if_regular(months)
     return _if_regular(days)
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gmmjax.inputs.lags import shifted_name
 from gmmjax.models.panel.instruments import Group
 
 Term = tuple[str, int]  # a column and its lag
@@ -48,7 +49,7 @@ class Specification:
 
     @property
     def names(self) -> list[str]:
-        return [label(*term) for term in self.terms] + list(self.effects)
+        return [shifted_name(*term) for term in self.terms] + list(self.effects)
 
     @property
     def deepest(self) -> int:
@@ -90,14 +91,10 @@ class Instrument(NamedTuple):
     equation: int | None = None  # its only one, if it is GMM-style and not collapsed
 
 
-def label(name: str, lag: int) -> str:
-    return name if not lag else f"{name}_lag{lag}" if lag > 0 else f"{name}_lead{-lag}"
-
-
 def all_instruments(spec: Specification) -> list[Instrument]:
     """Saved models refer to these by position, so their order must stay."""
     found = [
-        Instrument(label(*term), EXOGENOUS, Style.STANDARD, *term, spec.exogenous_in)
+        Instrument(shifted_name(*term), EXOGENOUS, Style.STANDARD, *term, spec.exogenous_in)
         for term in spec.exogenous
     ]
     # In a system, the transformed moments of a time effect repeat those in levels.
@@ -112,19 +109,19 @@ def _of_group(spec: Specification, group: Group) -> Iterator[Instrument]:
     if group.style == "standard":
         suffix = "" if group.equations == "both" else f" in {group.equations}"
         for lag in lags:
-            name = f"standard {label(column, lag)}{suffix}"
+            name = f"standard {shifted_name(column, lag)}{suffix}"
             yield Instrument(name, title, Style.STANDARD, column, lag, group.equations)
         return
     collapsed = []
     if group.equations != "levels":
         collapsed += [
-            Instrument(label(column, lag), title, Style.LEVEL, column, lag, "difference")
+            Instrument(shifted_name(column, lag), title, Style.LEVEL, column, lag, "difference")
             for lag in lags
         ]
     if spec.system and group.equations != "difference":
         # Given the others, one change is all that the levels can add.
         for lag in lags if group.equations == "levels" else [group.first - 1]:
-            name = f"change of {label(column, lag)}"
+            name = f"change of {shifted_name(column, lag)}"
             collapsed.append(Instrument(name, title, Style.CHANGE, column, lag, "levels"))
     for instrument in collapsed:
         yield from [instrument] if group.collapse else _by_equation(spec, instrument)

@@ -168,7 +168,11 @@ class DynamicPanel:
             unit=unit,
             time=time,
             weight=found.products.first_weight,
-            notes=(*notes.assumptions(equations), *cautions),
+            notes=(
+                *notes.assumptions(equations),
+                *notes.shared_dates(time, cells.periods),
+                *cautions,
+            ),
             totals=np.abs(zy).sum(axis=0, dtype=float),
         )
         self.data = {"zy": zy, "zx": zx}

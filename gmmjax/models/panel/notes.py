@@ -1,7 +1,11 @@
 """What a panel's summary says of its assumptions, and of what it left out."""
 
+import numpy as np
+
 from gmmjax.base.errors import listing
-from gmmjax.models.panel.design import Style, all_instruments, label
+from gmmjax.inputs.lags import shifted_name
+from gmmjax.inputs.periods import Periods
+from gmmjax.models.panel.design import Style, all_instruments
 from gmmjax.models.panel.equations import Equations
 from gmmjax.models.panel.selection import Usable, unchanging_terms
 
@@ -10,7 +14,7 @@ def assumptions(equations: Equations) -> list[str]:
     spec = equations.spec
     if not spec.system:
         return []
-    own = [label(*term) for term in spec.exogenous if spec.exogenous_in != "difference"]
+    own = [shifted_name(*term) for term in spec.exogenous if spec.exogenous_in != "difference"]
     standard = [
         g.column for g in spec.groups if g.style == "standard" and g.equations != "difference"
     ]
@@ -32,6 +36,17 @@ def assumptions(equations: Equations) -> list[str]:
             "standard instrument in levels."
         )
     return [note]
+
+
+def shared_dates(time: str, periods: Periods) -> list[str]:
+    if periods.shared is None:
+        return []
+    fullest = np.bincount(periods.of_values).argmax()
+    dates = [str(date)[:10] for date in periods.values[periods.of_values == fullest]]
+    return [
+        f"Units have their own dates in {time!r}. Those from {dates[0]} to {dates[-1]} count as "
+        f"the period {periods.labels[fullest]}, and so on. For other periods, pass their numbers."
+    ]
 
 
 def cautions(found: Usable, equations: Equations) -> list[str]:
@@ -66,7 +81,7 @@ def _lacking_levels(found: Usable, equations: Equations) -> list[str]:
         if z.style is Style.STANDARD and z.equations != "difference"
     ]
     unchanging = [spec.terms[i] for i in unchanging_terms(equations)]
-    lacking = [label(*term) for term in unchanging if term not in in_levels]
+    lacking = [shifted_name(*term) for term in unchanging if term not in in_levels]
     spare = [term for term in in_levels if term not in (*spec.exogenous, *unchanging)]
     if len(lacking) <= len(spare):
         return []
