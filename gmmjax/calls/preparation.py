@@ -20,7 +20,7 @@ from gmmjax.covariance.protocol import Covariance, Custom
 from gmmjax.covariance.structured import Given, KnownOmega
 from gmmjax.estimators.conventions import Conventions
 from gmmjax.estimators.estimator import Estimator
-from gmmjax.graphs.analysis import uses_float32
+from gmmjax.graphs.written import uses_float32
 from gmmjax.inputs.matrices import InverseSecondMoments, checked_symmetric, labels_of, order_by_name
 from gmmjax.inputs.parameters import Layout, positions
 from gmmjax.inputs.sample import Sample
@@ -94,7 +94,9 @@ def _prepare(model: Model, signature: Signature, spec: MomentSpec, cov: Covarian
         )
     for caution in spec.cautions:
         warn(caution)
-    if signature.dtype == np.float64 and any(uses_float32(p.graph) for p in spec.parts.values()):
+    if signature.dtype == np.float64 and any(
+        uses_float32(p.graph, p.constants) for p in spec.parts.values()
+    ):
         warn(
             "The moments use float32 values, which carry only 7 digits. An array made before "
             "gmmjax was imported is float32: import gmmjax first, or make it with NumPy."

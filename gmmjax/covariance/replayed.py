@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gmmjax.base.arrays import Array, negligible
 from gmmjax.moments.replays import Replay
@@ -37,6 +38,8 @@ def of_resamples(moments: SampleMoments, x: Array, stacked: bool, draw: Drawing)
     """n times the covariance of the moments over the orders of rows that `draw` gives."""
     source, sampling = moments.dependence.source, moments.formula.sampling
     assert source and sampling and sampling.resampling and sampling.of_rows
+    if sampling.noise and sampling.noise.whole_samples:
+        return jnp.zeros(())
     (draws, seed, _), current = sampling.resampling, jnp.asarray(source.order)
     # Folded, so that data which the user drew from the same seed are unrelated to these rows.
     root = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), 2**31 - 2)
@@ -50,12 +53,17 @@ def of_resamples(moments: SampleMoments, x: Array, stacked: bool, draw: Drawing)
 
 def with_simulation_noise(cov: Array, moments: SampleMoments, x: Array, stacked: bool) -> Array:
     source, sampling = moments.dependence.source, moments.formula.sampling
-    assert sampling and sampling.noise and sampling.of_shocks and sampling.simulated_rows
+    assert sampling and sampling.noise and sampling.simulated_rows
+    noise = sampling.noise
     # The factor says nothing of the derivatives, whose noise is all the simulations'.
-    if sampling.noise.by_factor and not stacked:
+    if sampling.of_shocks is None or (noise.by_factor and not stacked):
         return cov * moments.noise_factor
     assert source is not None
     root = jax.random.wrap_key_data(jnp.asarray(source.key), impl="threefry2x32")
-    keys = jax.random.split(jax.random.fold_in(root, 2**31 - 3), sampling.noise.draws)
+    keys = jax.random.split(jax.random.fold_in(root, 2**31 - 3), noise.draws)
     of_one = _replayed_cov(sampling.of_shocks, moments, x, stacked, keys, jax.random.key_data)
-    return cov + of_one * (moments.nobs / sampling.noise.units)
+    if noise.whole_samples:
+        # The data vary as a simulated sample of their length would, and do not move with θ.
+        of_data = np.arange(len(of_one)) < moments.size
+        cov = of_one * np.outer(of_data, of_data) * (sampling.simulated_rows / noise.units)
+    return cov + of_one * (moments.nobs / noise.units)

@@ -135,8 +135,9 @@ def widest_value(graph: Graph) -> float:
     return max((graph.size(var) for op in graph.ops for var in op.outputs), default=1)
 
 
-def uses_float32(graph: Graph) -> bool:
-    nested = _nested_equations(jaxpr for op in graph.ops for jaxpr in op.inner)
-    types = [graph.types[var] for var in graph.live]
-    types += [var.aval for eqn in nested for var in eqn.invars]
-    return any(getattr(aval, "dtype", None) == np.float32 for aval in types)
+def narrows_to_float32(graph: Graph) -> bool:
+    equations = [op.detail for op in graph.ops if isinstance(op.detail, core.JaxprEqn)]
+    equations += _nested_equations(jaxpr for op in graph.ops for jaxpr in op.inner)
+    casts = (eqn for eqn in equations if eqn.primitive.name == "convert_element_type")
+    sources = (eqn.invars[0].aval for eqn in casts if eqn.params["new_dtype"] == np.float32)
+    return any(getattr(aval, "dtype", None) == np.float64 for aval in sources)

@@ -7,6 +7,7 @@ import jax.extend.core as core
 import numpy as np
 
 from gmmjax.base.arrays import Array, is_key, is_traced
+from gmmjax.graphs.analysis import narrows_to_float32
 from gmmjax.graphs.graph import Graph
 
 
@@ -16,6 +17,14 @@ def embedded_arrays(graph: Graph) -> list[np.ndarray]:
     found = [value for var, value in graph.literals.items() if var in live]
     found += _numbers_in([op.params for op in graph.ops], settings=False)
     return [np.asarray(value) for value in found if not (is_traced(value) or is_key(value))]
+
+
+def uses_float32(graph: Graph, constants: Iterable[Array]) -> bool:
+    """Whether a number has been cut to 7 digits. Counts, as in the mean of a mask, have not."""
+    single = [a for a in (*constants, *embedded_arrays(graph)) if a.dtype == np.float32]
+    return narrows_to_float32(graph) or any(
+        is_traced(array) or (np.modf(np.asarray(array))[0] != 0).any() for array in single
+    )
 
 
 def outline(graph: Graph, constants: Iterable[Array]) -> list[object]:

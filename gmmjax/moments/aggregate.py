@@ -14,7 +14,7 @@ from gmmjax.base.support import Cov, Form, Need, Support
 from gmmjax.inputs.parameters import path_name
 from gmmjax.moments.protocol import MOMENT_FUNCTION, MomentForm, SampleDesign, calling
 from gmmjax.moments.row_order import resampled_behaviour
-from gmmjax.moments.spec import MomentSpec, Resampling
+from gmmjax.moments.spec import MomentSpec, Resamples
 from gmmjax.moments.tracing import Signature, Traced, flat_values, trace, trace_with_extra
 
 Whole = Callable[[Tree, Tree, tuple[Tree, ...], jax.Array], Tree]
@@ -155,6 +155,6 @@ def resampled_spec(
         names=tuple(names),
         rows=rows,
         per_row=False,
-        resampling=Resampling(draws, seed, signature.clusters),
+        resampling=Resamples(draws, seed, signature.clusters),
         examine=partial(resampled_behaviour, plain, signature.clusters),
     )

@@ -18,6 +18,7 @@ _QUICK_SHUFFLES, _SHUFFLES, _RESAMPLES = 2, 6, 16
 _HARMLESS = 0.1
 # Resamples that miss the sample's own value by this many standard deviations are no copies of it.
 _BIASED = 2
+_SMALL_GROUP = 20
 _KEEPS_IDS = frozenset(
     "convert_element_type reshape squeeze broadcast_in_dim transpose slice concatenate copy "
     "select_n add sub mul clamp".split()
@@ -42,6 +43,7 @@ def resampled_behaviour(function: Traced, clusters: int | None, trial: Trial) ->
         others = [leaf for leaf in grouping if leaf not in relabelled]
         if clusters:
             ids += [leaf for leaf in others if leaf in hidden]
+        ids += [i for i in others if i not in (*ids, *hidden) and test.has_small_groups(i)]
         if not ids and others and not hidden and test.is_biased(staying=relabelled):
             ids = others
         if not hidden or test.varies(staying=relabelled):
@@ -99,7 +101,7 @@ class _Shuffling:
         rows = len(next(iter(columns.values())))
         # (units, size): the rows of each unit.
         self._members = np.arange(rows)[:, None]
-        if clusters and rows % clusters == 0:
+        if trial.labels and clusters and rows % clusters == 0:
             codes = np.reshape(trial.labels[0], (-1, rows))[0]
             self._members = np.argsort(codes, kind="stable").reshape(clusters, -1)
         self._random = np.random.default_rng(0)
@@ -114,6 +116,13 @@ class _Shuffling:
         within = np.sort(column[self._members], axis=1)
         pairs = len(within) + np.count_nonzero(np.diff(within, axis=1))
         return bool(pairs == groups < len(column))
+
+    def has_small_groups(self, leaf: int) -> bool:
+        """As a panel's units are, unlike a histogram's bins, of which each gives a moment."""
+        column = self._columns[leaf]
+        groups = len(np.unique(column))
+        many = groups > max(len(column) / _SMALL_GROUP, 2 * self._value.shape[1], _SMALL_GROUP)
+        return many and groups <= len(column) / 2
 
     def depends_on_order(self, staying: Collection[int]) -> bool:
         rounding = 1e3 * epsilon() * np.abs(self._value).sum(axis=0)

@@ -22,7 +22,7 @@ from gmmjax.moments.aggregate import (
 from gmmjax.moments.cautions import of_one_row
 from gmmjax.moments.covariates import CovariateTest, copies_of
 from gmmjax.moments.protocol import MomentForm, SampleDesign
-from gmmjax.moments.spec import Examiner, MomentSpec, Noise
+from gmmjax.moments.spec import Examiner, MomentSpec, SimulationNoise
 from gmmjax.moments.tracing import Behaviour, Signature, Traced, flat_values, trace, unjitted
 from gmmjax.moments.trial import Trial
 
@@ -133,7 +133,7 @@ class _Simulation:
         self.simulations = form.simulations if self.uses_key else 1
         self.block = signature.behaviour.block
         unfit = signature.behaviour.ordered or bool(signature.behaviour.merged)
-        self.whole_samples = unfit and self.uses_key and False
+        self.whole_samples = unfit and self.uses_key
 
     def _of_data(self, theta: Tree, data: Tree, args: Args, key: jax.Array) -> Tree:
         return self.statistics(data)
@@ -248,6 +248,8 @@ class _Simulation:
         if self.block is not None and not self.whole_samples:
             return spec
         noise = self._noise(len(spec.names), design)
+        if not noise.draws:
+            return replace(spec, noise=noise)
         unit = trace(self._measured, signature, _SIMULATOR, one_row=False)
         return replace(spec, parts=spec.parts | {"unit": unit}, noise=noise)
 
@@ -256,23 +258,27 @@ class _Simulation:
         key = _shocks(raw)
         if self.whole_samples:
             return flat_values(self.statistics(data)) - self._unit(theta, args, key)
-        if self.uses_key or self.form.aggregate:
+        if self.uses_key:
             return self._unit(theta, args, key)
         rows = self._of_rows(self.form.simulate(theta, key, *args))
         return rows[jax.random.randint(key, (), 0, self.length)]
 
-    def _noise(self, moments: int, design: SampleDesign) -> Noise:
+    def _noise(self, moments: int, design: SampleDesign) -> SimulationNoise:
         draws, by_factor = default_draws(moments), design.independent and not design.weighted
         if self.whole_samples:
-            return Noise(self._units, draws, whole_samples=True)
+            return SimulationNoise(self._units, draws, whole_samples=True)
         if not self.uses_key and (self.form.aggregate or not design.independent):
-            return Noise(1, 0, by_factor=True, drawn_before=True)
+            return SimulationNoise(1, 0, by_factor=True, drawn_before=True)
         # The more that is simulated, the less of S is noise, and the less closely it must be known.
         fewer = min(max(self.simulations * self.length // self.rows, 1), _MOST_SAVED)
         if not self.uses_key:
-            return Noise(self.length, draws * _MORE_SINGLES // fewer, by_factor, drawn_before=True)
+            return SimulationNoise(
+                self.length, draws * _MORE_SINGLES // fewer, by_factor, drawn_before=True
+            )
         cheap = self.single and not self.form.aggregate
-        return Noise(self._units, draws * (_MORE_SINGLES if cheap else 1) // fewer, by_factor)
+        return SimulationNoise(
+            self._units, draws * (_MORE_SINGLES if cheap else 1) // fewer, by_factor
+        )
 
     def _examiner(self, of_statistics: Examiner | None) -> Examiner | None:
         """The tests of the statistics, and of the simulator if it could condition on the sample."""

@@ -37,13 +37,15 @@ class Selection(NamedTuple):
     places: tuple[int, ...]
 
 
-class Resampling(NamedTuple):
+class Resamples(NamedTuple):
+    """The resamples of the data over which S is taken, for moments that have no rows."""
+
     draws: int
     seed: int
-    clusters: int | None
+    clusters: int | None  # their number, if whole clusters are drawn
 
 
-class Noise(NamedTuple):
+class SimulationNoise(NamedTuple):
     """How S allows for simulations. The part "unit" varies as one independent simulation does."""
 
     units: int  # how many the moments average
@@ -71,8 +73,8 @@ class MomentSpec:
     row_leaves: tuple[int, ...] = ()
     given_covariance: int | None = None  # the leaf that holds the covariance of those targets
     selection: Selection | None = None
-    resampling: Resampling | None = None  # for aggregate moments
-    noise: Noise | None = None  # for simulated moments, unless their rows are paired
+    resampling: Resamples | None = None  # for aggregate moments
+    noise: SimulationNoise | None = None  # for simulated moments, unless their rows are paired
     # Tries the functions on a call's values, if the form assumes something of them.
     examine: Examiner | None = None
     weight_for: Callable[[int], Traced] | None = None  # the weight function, on this many rows

@@ -14,7 +14,7 @@ from gmmjax.base.arrays import Array, array_module, filled, scaled, where
 from gmmjax.base.memory import power_of_two
 from gmmjax.inputs.sample import Draw, Sample
 from gmmjax.moments.replays import Replay
-from gmmjax.moments.spec import Noise, Resampling, Selection
+from gmmjax.moments.spec import Resamples, Selection, SimulationNoise
 from gmmjax.sums import function as parts
 from gmmjax.sums.blocks import Block, in_blocks
 from gmmjax.sums.evaluators import TRACED, Evaluator, Part
@@ -31,9 +31,9 @@ class Sampling(NamedTuple):
     """How S is found where the rows' contributions do not show all of the sampling error."""
 
     free: tuple[int, ...]
-    resampling: Resampling | None
+    resampling: Resamples | None
     of_rows: Replay | None
-    noise: Noise | None
+    noise: SimulationNoise | None
     of_shocks: Replay | None
     simulated_rows: int | None
 
