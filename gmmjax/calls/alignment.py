@@ -5,7 +5,8 @@ import numpy as np
 from gmmjax.base.arrays import Array, is_traced
 from gmmjax.base.errors import InputError
 from gmmjax.calls.options import Model
-from gmmjax.calls.reading import label_keys, spec_for
+from gmmjax.calls.reading import spec_for
+from gmmjax.covariance.custom import covariance_of
 from gmmjax.inputs.columns import to_numbers, to_numpy
 from gmmjax.inputs.table import Table
 from gmmjax.moments.tracing import Signature
@@ -33,7 +34,7 @@ def equal_clusters(codes: Array) -> int:
 def without_missing(model: Model, signature: Signature, trial: Trial) -> tuple[Table, int]:
     """The trial's table less its incomplete rows, and how many those were."""
     table, spec = trial.table, spec_for(model, signature._replace(clusters=1))
-    leaves = [*spec.leaves, *map(table.schema.index, label_keys(model))]
+    leaves = [*spec.leaves, *map(table.schema.index, covariance_of(model.cov).columns)]
     complete = complete_rows(model, signature, trial)
     if complete.all():
         return table, 0

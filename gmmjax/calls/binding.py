@@ -16,9 +16,10 @@ from gmmjax.calls.alignment import (
 )
 from gmmjax.calls.options import Model, require_model
 from gmmjax.calls.preparation import estimator_for
-from gmmjax.calls.reading import label_keys, spec_for
+from gmmjax.calls.reading import spec_for
+from gmmjax.covariance.custom import covariance_of
 from gmmjax.estimators.estimator import Estimator
-from gmmjax.inputs.columns import to_codes, to_numbers, to_numpy
+from gmmjax.inputs.columns import to_numbers, to_numpy
 from gmmjax.inputs.frames import frame_columns, is_pandas
 from gmmjax.inputs.misread import naming_misread_files
 from gmmjax.inputs.parameters import flatten_start, require_unambiguous
@@ -94,7 +95,7 @@ def bind_model(
 ) -> BoundModel:
     """`example` is called only if the form must try its functions on values."""
     require_model(model)
-    form = model._form
+    form, cov = model._form, covariance_of(model.cov)
     for side, limit in zip(("lower", "upper"), model.bounds or (), strict=False):
         require_unambiguous(limit, start, f"The {side} bound")
     layout, theta = flatten_start(start, stacked=many_starts)
@@ -109,13 +110,13 @@ def bind_model(
             return Trial(table, theta[0] if many_starts else theta, arg_leaves, labels)
         like = example()
         table = Table(model._read(like.data)[0])
-        return Trial(table, like.theta, like.args, _labels(model, table)[0])
+        return Trial(table, like.theta, like.args, cov.read_labels(table).arrays)
 
     with naming_misread_files(data):
         data, weight = model._read(data)
         table, deleted = Table(data, stacked=many_data), 0
         if form._is_resampled and model.missing == "drop":
-            trial = trial_of(table, _labels(model, table)[0])
+            trial = trial_of(table, cov.read_labels(table).arrays)
             read = spec_for(model, signature_of(table)._replace(clusters=1)).leaves
             if many_data or is_traced([table.leaves[leaf] for leaf in read]):
                 require_complete(model, signature_of(table), trial)
@@ -124,10 +125,10 @@ def bind_model(
                     model, signature_of(table), trial._replace(table=table)
                 )
                 example = None
-        labels, coded = _labels(model, table)
+        labels, coded, grid = cov.read_labels(table)
         clusters = equal_clusters(labels[0]) if labels and form._is_resampled else None
         signature = signature_of(table)._replace(
-            coded_labels=coded, clusters=clusters, deleted=deleted
+            coded_labels=coded, clusters=clusters, deleted=deleted, grid=grid
         )
         if examine := spec_for(model, signature).examine:
             with np.errstate(all="ignore"):
@@ -166,17 +167,6 @@ def flatten_args(
         )
 
     return tuple(map(convert, leaves)), structure
-
-
-def _labels(model: Model, table: Table) -> tuple[tuple[Array, ...], bool]:
-    """Cluster labels as arrays, and whether they are codes below the number of rows."""
-    given = [table.leaf(table.schema.index(key)) for key in label_keys(model)]
-    labels = [column if is_traced(column) else to_codes(column)[0] for column in given]
-    if not is_traced(labels) and all(
-        not c.size or c.ndim == 0 or c.max() < c.shape[-1] for c in labels
-    ):
-        return tuple(labels), True
-    return tuple(c if is_traced(c) else np.where(c < 0, np.nan, c) for c in labels), False
 
 
 def require_within_bounds(bound: BoundModel) -> None:

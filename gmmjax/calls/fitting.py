@@ -8,8 +8,6 @@ import numpy as np
 from gmmjax.base.arrays import Array, all_finite, safe_sqrt, void_unless, working_dtype
 from gmmjax.base.linalg import diagonal, transposed
 from gmmjax.base.status import Status, first_status
-from gmmjax.covariance.hac import HAC
-from gmmjax.covariance.independent import Cluster
 from gmmjax.estimators.estimator import Estimate, Estimator
 from gmmjax.estimators.search import search
 from gmmjax.inference.variance import infer
@@ -57,7 +55,7 @@ def estimate(estimator: Estimator, backend: Backend) -> tuple[Fit, Estimate]:
         nobs=_whole(backend.nobs),
         status=status,
         steps=found.steps,
-        bandwidth=found.bandwidth if isinstance(estimator.cov, HAC) else None,
+        bandwidth=found.bandwidth if estimator.cov.has_bandwidth else None,
         clusters=None if inferred.clusters is None else _whole(inferred.clusters),
         df=inferred.df,
         conventions=about,
@@ -92,8 +90,8 @@ def blank_fit(estimator: Estimator) -> Fit:
         nobs=whole,
         status=np.zeros((), np.int32),
         steps=whole,
-        bandwidth=real() if isinstance(estimator.cov, HAC) else None,
-        clusters=whole if isinstance(estimator.cov, Cluster) else None,
+        bandwidth=real() if estimator.cov.has_bandwidth else None,
+        clusters=whole if estimator.cov.clustered else None,
         df=real() if about.small_sample or about.cosine else None,
         conventions=about,
     )

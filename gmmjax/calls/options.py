@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import cast
 
 import numpy as np
 
@@ -19,10 +18,9 @@ from gmmjax.base.support import (
     Weighting,
     require_supported,
 )
-from gmmjax.covariance.cosine import EWC
-from gmmjax.covariance.hac import HAC
+from gmmjax.covariance.custom import UsersCovariance, covariance_of
 from gmmjax.covariance.independent import Robust
-from gmmjax.covariance.protocol import Covariance, Custom, UsersCovariance
+from gmmjax.covariance.protocol import Covariance
 from gmmjax.estimators.estimator import METHODS
 from gmmjax.inference.variance import VARIANCES
 from gmmjax.inputs.matrices import checked_symmetric, labels_of, squared_up
@@ -112,19 +110,6 @@ def checked_solver(solver: object) -> Solver | DerivativeFree:
             f"optax.lbfgs(), or gj.Optax(optimiser); got {solver!r}."
         )
     return solver
-
-
-def covariance_of(cov: Covariance | UsersCovariance) -> Covariance:
-    # A subclass with its own `estimate` is the user's estimator, not its parent.
-    inherited = (None, Robust.estimate, HAC.estimate, EWC.estimate)
-    if isinstance(cov, Covariance) and getattr(type(cov), "estimate", None) in inherited:
-        return cov
-    if isinstance(cov, type) or not callable(getattr(cov, "estimate", None)):
-        raise InputError(
-            "cov must be gj.Robust(), gj.HAC(), gj.EWC(), gj.Cluster(groups), gj.Homoskedastic(), "
-            f"gj.KnownOmega(omega), or an object with a method estimate(g); got {cov!r}."
-        )
-    return Custom(cast(UsersCovariance, cov))
 
 
 def check_options(model: Model) -> None:
@@ -232,4 +217,4 @@ def require_support(model: Model, *calls: Support) -> None:
 
 def has_users_parts(model: Model) -> bool:
     """Whether it has functions other than its moments, which are read anew at each call."""
-    return callable(model.weight) or isinstance(covariance_of(model.cov), Custom)
+    return callable(model.weight) or covariance_of(model.cov).calls_user

@@ -10,14 +10,11 @@ import numpy as np
 from gmmjax.base.arrays import Array, Tree, is_traced
 from gmmjax.base.errors import InputError, listing, warn
 from gmmjax.base.linalg import gram, whiten
-from gmmjax.calls.options import Model, checked_solver, covariance_of
-from gmmjax.calls.reading import consistent_spec, label_keys
-from gmmjax.covariance.cosine import EWC
-from gmmjax.covariance.hac import HAC
-from gmmjax.covariance.independent import Cluster
-from gmmjax.covariance.keys import key_of
-from gmmjax.covariance.protocol import Covariance, Custom
-from gmmjax.covariance.structured import Given, KnownOmega
+from gmmjax.calls.options import Model, checked_solver
+from gmmjax.calls.reading import consistent_spec
+from gmmjax.covariance.custom import covariance_of
+from gmmjax.covariance.protocol import Covariance
+from gmmjax.covariance.structured import Given
 from gmmjax.estimators.conventions import Conventions
 from gmmjax.estimators.estimator import Estimator
 from gmmjax.graphs.written import uses_float32
@@ -35,10 +32,8 @@ def estimator_for(model: Model, signature: Signature) -> Estimator:
     if weight := _weight_function(model, spec):
         spec = _with_weight_function(weight, spec, signature)
     cov = covariance_of(model.cov) if spec.given_covariance is None else Given()
-    if isinstance(cov, Custom):
-        masked = model.obs_weights is not None
-        cov = Custom.read(cov.estimator, spec.rows, len(spec.names), masked)
-    now = (spec.parts["weight"].key if weight else None, getattr(cov, "computes", None))
+    cov = cov.prepared(spec, signature, weighted=model.obs_weights is not None)
+    now = (spec.parts["weight"].key if weight else None, cov if cov.calls_user else None)
     estimator: Estimator = model._cache.get(
         (signature, now),
         lambda: _prepare(model, signature, spec, cov),
@@ -82,12 +77,11 @@ def _prepare(model: Model, signature: Signature, spec: MomentSpec, cov: Covarian
     kind = _weight_kind(model)
     matrix = _weight_matrix(model.weight, spec) if kind == "matrix" else None
     weights_leaf = None if model.obs_weights is None else schema.index(model.obs_weights)
-    label_leaves = tuple(map(schema.index, label_keys(model)))
+    label_leaves = tuple(map(schema.index, cov.columns))
     require_columns(
         [*label_leaves, *([] if weights_leaf is None else [weights_leaf])], spec, signature
     )
     solver = checked_solver(model.solver)
-    _check_covariance(cov, spec)
     if model.small_sample and spec.rows <= len(free):
         raise InputError(
             f"small_sample needs more rows than the {len(free)} parameters; got {spec.rows}."
@@ -118,20 +112,20 @@ def _prepare(model: Model, signature: Signature, spec: MomentSpec, cov: Covarian
         rows=spec.rows + signature.deleted if spec.row_leaves else None,
         simulated_rows=spec.simulated_rows,
         noise=_noise(spec),
-        cosine=isinstance(cov, EWC),
+        cosine=cov.law_terms(spec.rows) is not None,
         sample=model._annotations().facts,
         notes=(*spec.cautions, *model._annotations().notes),
-        cov_key=key_of(cov),
+        cov_key=cov.key,
         solver_key=type(solver).__name__,
         resamples=None if spec.resampling is None else spec.resampling.draws,
-        chosen_bandwidth=isinstance(cov, HAC) and cov._fixed_bandwidth is None,
+        chosen_bandwidth=cov.chooses_bandwidth,
     )
     constants = Sample(
         observations=None,  # type: ignore[arg-type]
         args=(),
         closed_over={name: part.constants for name, part in spec.parts.items()},
         weight=matrix,
-        omega=cov.root() if isinstance(cov, KnownOmega) else None,
+        omega=cov.omega_root(),
         key=raw_key(spec.shock_seed),
         order=None if spec.resampling is None else np.arange(spec.rows, dtype=np.int32),
     )
@@ -164,10 +158,7 @@ def _describe(cov: Covariance, spec: MomentSpec) -> str:
         return cov.describe()
     if spec.noise and spec.noise.whole_samples:
         return f"from {spec.noise.draws:,} whole simulated samples, since the rows' order matters"
-    units = {HAC: "circular blocks as long as the bandwidth", Cluster: "clusters"}.get(
-        type(cov), "rows"
-    )
-    return f"{cov.describe()}, from {spec.resampling.draws:,} resamples of {units}"
+    return f"{cov.describe()}, from {spec.resampling.draws:,} resamples of {cov.resampled_units}"
 
 
 def raw_key(seed: int) -> np.ndarray:
@@ -236,23 +227,6 @@ def _require_weight_shape(shape: tuple[int, ...], spec: MomentSpec) -> None:
         raise InputError(
             f"weight must have shape ({size}, {size}), a row and a column for each moment "
             f'({listing(spec.names)}); got {shape}. It may also be "identity" or "2sls".'
-        )
-
-
-def _check_covariance(cov: Covariance, spec: MomentSpec) -> None:
-    if isinstance(cov, HAC):
-        cov.require_rows(spec.rows)
-    if isinstance(cov, EWC):
-        cov.require_size(spec.rows, len(spec.names))
-    if not isinstance(cov, KnownOmega):
-        return
-    if len(spec.parts["moments"].names("u")) > 1:
-        raise InputError(
-            "KnownOmega is for one residual. For several, use gj.Homoskedastic() or gj.Robust()."
-        )
-    if len(cov.omega) != spec.rows:
-        raise InputError(
-            f"omega has {len(cov.omega)} rows and the data have {spec.rows}. They must match."
         )
 
 

@@ -1,13 +1,12 @@
 """Trace a model's moments once for each shape of input, and keep to one meaning of them."""
 
-from collections.abc import Hashable
 from dataclasses import replace
 
 from gmmjax.base.arrays import is_traced
 from gmmjax.base.errors import GMMError, warn
 from gmmjax.base.support import Cov, Form
-from gmmjax.calls.options import Model, covariance_of
-from gmmjax.covariance.independent import Cluster
+from gmmjax.calls.options import Model
+from gmmjax.covariance.custom import covariance_of
 from gmmjax.graphs.written import outline
 from gmmjax.moments.protocol import SampleDesign
 from gmmjax.moments.spec import MomentSpec
@@ -19,10 +18,6 @@ _CHANGED = (
     "its earlier fits belong to other moments. Pass what changes in args=(...), or build a new "
     "gj.GMM after each change."
 )
-
-
-def label_keys(model: Model) -> tuple[Hashable, ...]:
-    return model.cov.keys if isinstance(model.cov, Cluster) else ()
 
 
 def spec_for(model: Model, signature: Signature) -> MomentSpec:
@@ -71,7 +66,7 @@ def _traced(model: Model, signature: Signature) -> MomentSpec:
     design = SampleDesign(
         independent=Cov.INDEPENDENT in covariance_of(model.cov)._support.offers,
         weighted=model.obs_weights is not None,
-        clustered=bool(label_keys(model)),
+        clustered=covariance_of(model.cov).clustered,
     )
     spec = form.trace(signature, design)
     return replace(

@@ -10,7 +10,9 @@ from gmmjax.base.arrays import Array, array_module, without_gradient
 from gmmjax.base.drivers import each
 from gmmjax.base.errors import InputError, require_count
 from gmmjax.base.support import Cov, Form, Need, Support
-from gmmjax.covariance.protocol import At, Covariance, of_matrix
+from gmmjax.covariance.protocol import BREAKS_DEPENDENCE, At, Covariance, S, Schemes, of_matrix
+from gmmjax.moments.spec import MomentSpec
+from gmmjax.moments.tracing import Signature
 from gmmjax.sums.reductions import gram, inner
 
 # Cosines are made this many at a time.
@@ -50,14 +52,18 @@ class EWC(Covariance):
     def estimate(self, g: ArrayLike) -> Array:
         """S, of shape (l, l), for the (n, l) matrix of moments ``g``, in time order."""
         if np.ndim(g) == 2:
-            self.require_size(np.shape(g)[0], 1)
+            self._require_size(np.shape(g)[0], 1)
         return of_matrix(self, g)
 
-    def terms_for(self, nobs: Array | int) -> Array | float:
+    def law_terms(self, nobs: Array | int) -> Array | float:
         return _rule(nobs) if self.terms is None else float(self.terms)
 
-    def require_size(self, rows: int, moments: int) -> None:
-        terms = int(self.terms_for(rows))
+    def prepared(self, spec: MomentSpec, signature: Signature, weighted: bool) -> Covariance:
+        self._require_size(spec.rows, len(spec.names))
+        return self
+
+    def _require_size(self, rows: int, moments: int) -> None:
+        terms = int(self.law_terms(rows))
         if terms >= rows:
             raise InputError(f"EWC has {terms} terms, and {rows} observations allow {rows - 1}.")
         if terms < moments:
@@ -69,7 +75,7 @@ class EWC(Covariance):
 
     def bandwidth_at(self, at: At) -> Array | float:
         # B stands in for a bandwidth.
-        return self.terms_for(without_gradient(at.moments.nobs))
+        return self.law_terms(without_gradient(at.moments.nobs))
 
     def long_run(self, at: At) -> Array:
         rows, present = at.series(center=True)
@@ -79,7 +85,7 @@ class EWC(Covariance):
         # Time runs from the first row that counts to the last. Rows left out between are gaps.
         first, unused = (p.argmax(axis=-1)[..., None] for p in (present, present[..., ::-1]))
         angles = np.pi * (np.arange(length) - first + 0.5) / (length - unused - first)
-        terms, most = self.bandwidth_at(at) + 0 * at.moments.nobs, int(self.terms_for(length)) or 1
+        terms, most = self.bandwidth_at(at) + 0 * at.moments.nobs, int(self.law_terms(length)) or 1
         batches = math.ceil(most * length / _BATCH_NUMBERS)
 
         def of_terms(j: Array) -> Array:
@@ -88,6 +94,20 @@ class EWC(Covariance):
 
         numbers = 1 + xp.arange(batches * -(-most // batches)).reshape(batches, -1)
         return 2 * at.moments.per_row(each(of_terms, numbers).sum(axis=0)) / terms[..., None, None]
+
+    def default_scheme(self, schemes: Schemes[S]) -> S:
+        return schemes["Blocks"]()
+
+    def caution_for_draws(self, lists_rows: bool, keeps_neighbours: bool) -> str | None:
+        return None if keeps_neighbours else BREAKS_DEPENDENCE
+
+    def explain_too_few(self, nobs: int, moments: int) -> str | None:
+        if self.law_terms(nobs) >= moments:
+            return None
+        return (
+            f"EWC has too few terms for {moments} moments in the {nobs} rows that count. Use fewer "
+            f"moments, or gj.EWC(terms={moments}) or more."
+        )
 
     def describe(self) -> str:
         terms = "0.4 n^(2/3)" if self.terms is None else self.terms

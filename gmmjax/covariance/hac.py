@@ -4,6 +4,7 @@ import math
 import numbers
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +18,20 @@ from gmmjax.base.random import circular_blocks
 from gmmjax.base.support import Cov, Support
 from gmmjax.covariance.independent import Robust
 from gmmjax.covariance.lag_windows import WINDOWS, andrews, newey_west
-from gmmjax.covariance.protocol import USUAL, At, Covariance, centring, of_matrix
+from gmmjax.covariance.protocol import (
+    BREAKS_DEPENDENCE,
+    INDEFINITE,
+    USUAL,
+    At,
+    Covariance,
+    S,
+    Schemes,
+    centring,
+    of_matrix,
+)
 from gmmjax.covariance.replayed import Drawing
+from gmmjax.moments.spec import MomentSpec
+from gmmjax.moments.tracing import Signature
 from gmmjax.sums.lanes import with_lanes_last
 from gmmjax.sums.reductions import gram, inner, symmetric_inner
 
@@ -60,6 +73,8 @@ class HAC(Covariance):
     bandwidth: float | str | None = None
     prewhite: bool = False
     center: bool = True
+    has_bandwidth: ClassVar[bool] = True
+    resampled_units: ClassVar[str] = "circular blocks as long as the bandwidth"
 
     def __post_init__(self) -> None:
         require_choice("kernel", self.kernel, WINDOWS)
@@ -85,10 +100,14 @@ class HAC(Covariance):
     def estimate(self, g: ArrayLike) -> Array:
         """S, of shape (l, l), for the (n, l) matrix of moments ``g``, in time order."""
         if np.ndim(g) == 2:
-            self.require_rows(np.shape(g)[0])
+            self._require_rows(np.shape(g)[0])
         return of_matrix(self, g)
 
-    def require_rows(self, rows: int) -> None:
+    def prepared(self, spec: MomentSpec, signature: Signature, weighted: bool) -> Covariance:
+        self._require_rows(spec.rows)
+        return self
+
+    def _require_rows(self, rows: int) -> None:
         if (self._fixed_bandwidth or 0) > rows or self.lags == rows:
             given = f"bandwidth={self.bandwidth}" if self.lags is None else f"lags={self.lags}"
             raise InputError(
@@ -183,6 +202,32 @@ class HAC(Covariance):
         spectrum = xp.fft.rfft(window.weight(lags / xp.asarray(bandwidth)[..., None, None])).real
         smoothed = xp.fft.irfft(xp.fft.rfft(rows, size) * spectrum, size)[..., :length]
         return smoothed.astype(rows.dtype)
+
+    def effective_terms(self, rows: int, bandwidth: float | None, clusters: int | None) -> float:
+        reach = (bandwidth or self._fixed_bandwidth or 0) * WINDOWS[self.kernel].squared
+        return rows / max(reach, 1)
+
+    def default_scheme(self, schemes: Schemes[S]) -> S:
+        return schemes["Blocks"]()
+
+    def caution_for_draws(self, lists_rows: bool, keeps_neighbours: bool) -> str | None:
+        return None if keeps_neighbours else BREAKS_DEPENDENCE
+
+    @property
+    def chooses_bandwidth(self) -> bool:
+        return self._fixed_bandwidth is None
+
+    def explain_not_finite(self) -> str | None:
+        advice = "If they have a unit root, use HAC without prewhitening and with fixed lags."
+        return advice if self.prewhite or self.chooses_bandwidth else None
+
+    def explain_indefinite(self, clusters: Array | None) -> str:
+        if WINDOWS[self.kernel].definite:
+            return super().explain_indefinite(clusters)
+        return (
+            f"{INDEFINITE}, which the {self.kernel} kernel allows. Use a kernel that rules it out: "
+            '"bartlett", "parzen" or "quadratic-spectral".'
+        )
 
     def describe(self) -> str:
         if self.lags is not None:

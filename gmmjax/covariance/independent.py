@@ -12,7 +12,17 @@ from gmmjax.base.arrays import Array, array_module, safe_divide, where
 from gmmjax.base.errors import InputError, require_flag
 from gmmjax.base.random import members_of, uniform_integers, whole_clusters
 from gmmjax.base.support import Cov, Support
-from gmmjax.covariance.protocol import ANY_DRAWS, USUAL, At, Covariance, centring, of_matrix
+from gmmjax.covariance.protocol import (
+    ANY_DRAWS,
+    INDEFINITE,
+    USUAL,
+    At,
+    Covariance,
+    S,
+    Schemes,
+    centring,
+    of_matrix,
+)
 from gmmjax.covariance.replayed import Drawing
 from gmmjax.sums.blocks import Block
 from gmmjax.sums.reductions import gram, group_count, group_inner, group_totals, weighted_inner
@@ -68,6 +78,12 @@ class Robust(Covariance):
         cancels = mean**2 + shift**2 > 100 * matrix.diagonal(axis1=1, axis2=2)
         return None if cancels.any() else matrix
 
+    def effective_terms(self, rows: int, bandwidth: float | None, clusters: int | None) -> float:
+        return rows
+
+    def default_scheme(self, schemes: Schemes[S]) -> S:
+        return schemes["Rows"]()
+
     def describe(self) -> str:
         return f"heteroskedasticity-robust, {centring(self.center)}"
 
@@ -99,6 +115,8 @@ class Cluster(Covariance):
     groups: Hashable | Sequence[Hashable]
     _: KW_ONLY
     center: bool = True
+    clustered: ClassVar[bool] = True
+    resampled_units: ClassVar[str] = "clusters"
 
     def __post_init__(self) -> None:
         require_flag("center", self.center)
@@ -111,7 +129,7 @@ class Cluster(Covariance):
         object.__setattr__(self, "groups", keys if len(keys) == 2 else keys[0])
 
     @property
-    def keys(self) -> tuple[Hashable, ...]:
+    def columns(self) -> tuple[Hashable, ...]:
         return self.groups if isinstance(self.groups, tuple) else (self.groups,)
 
     def long_run(self, at: At) -> Array:
@@ -136,8 +154,32 @@ class Cluster(Covariance):
         first, *others = itertools.starmap(one_way, enumerate(moments.dependence.labels))
         return first + others[0] - others[1] if others else first
 
+    def effective_terms(self, rows: int, bandwidth: float | None, clusters: int | None) -> float:
+        return clusters or rows
+
+    def group_count(self, moments: SampleMoments) -> Array:
+        return _cluster_count(moments)
+
+    def default_scheme(self, schemes: Schemes[S]) -> S:
+        if len(self.columns) == 2:
+            raise InputError(
+                "Two-way clusters imply no bootstrap scheme, and resampling one way is not valid. "
+                "Give scheme=gj.Parametric(simulate), or keep to the fit's own errors."
+            )
+        return schemes["Clusters"](self.groups)
+
+    @property
+    def independent_unit(self) -> Hashable:
+        return self.columns[0]
+
+    def explain_indefinite(self, clusters: Array | None) -> str:
+        return (
+            f"{INDEFINITE}, which two-way clustering allows when one way has few clusters (here "
+            f"{clusters}). Cluster one way, or use fewer moments."
+        )
+
     def describe(self) -> str:
-        return f"clustered by {' and '.join(map(str, self.keys))}, {centring(self.center)}"
+        return f"clustered by {' and '.join(map(str, self.columns))}, {centring(self.center)}"
 
     def resampler(self, at: At) -> Drawing:
         sampling = at.moments.formula.sampling
@@ -148,7 +190,7 @@ class Cluster(Covariance):
     @property
     def _support(self) -> Support:
         offers = (*USUAL, Cov.CLUSTER_DRAWS)
-        if len(self.keys) == 2:
+        if len(self.columns) == 2:
             return Support("a two-way gj.Cluster", Cov, offers)
         one_way = (*offers, Cov.INFLUENCE, Cov.MULTIPLIERS)
         if self.center:
@@ -161,7 +203,7 @@ def _drawn_whole(moments: SampleMoments, way: int) -> bool:
     return draw is not None and any(draw.whole_clusters[way : way + 1])
 
 
-def cluster_count(moments: SampleMoments) -> Array:
+def _cluster_count(moments: SampleMoments) -> Array:
     """The number of clusters, where one drawn twice is two; the smaller if there are two ways."""
 
     def count(way: int, codes: Array) -> Array:

@@ -3,19 +3,15 @@
 import dataclasses
 import numbers
 
-from gmmjax.covariance.protocol import Covariance, Custom
-
 # Settings that spell out what the default means.
 _SPELT_DEFAULTS = {"bandwidth": "andrews"}
 
 
-def key_of(cov: Covariance) -> str:
+def key_of(cov: object) -> str:
     """The class and the plain settings that are not defaults, as in ``HAC(center=False, lags=4)``.
 
     A setting that is added later, with a default, therefore changes no key.
     """
-    if isinstance(cov, Custom):
-        return type(cov.estimator).__name__
     settings = []
     fields: tuple[dataclasses.Field[object], ...] = (
         dataclasses.fields(cov) if dataclasses.is_dataclass(cov) else ()

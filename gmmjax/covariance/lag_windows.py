@@ -10,10 +10,13 @@ from gmmjax.base.arrays import Array, array_module, safe_divide, where
 
 
 class Window(NamedTuple):
+    """A kernel, with the constants that its bandwidth rules need."""
+
     weight: Callable[[Array], Array]  # k(x) for x ≥ 0
     constant: float  # c and q of Andrews (1991)
     order: int
     pilot_rate: float | None  # r of Newey and West (1994)
+    squared: float  # ∫k(x)² dx
     compact: bool = True
     definite: bool = True
 
@@ -30,6 +33,10 @@ def _tukey_hanning(x: Array) -> Array:
     return where(x <= 1, (1 + array_module(x).cos(np.pi * x)) / 2, 0)
 
 
+def _truncated(x: Array) -> Array:
+    return (x <= 1).astype(x.dtype)
+
+
 def _quadratic_spectral(x: Array) -> Array:
     xp, a = array_module(x), 6 * np.pi * x / 5
     small = a < 0.3  # where the closed form cancels
@@ -39,11 +46,17 @@ def _quadratic_spectral(x: Array) -> Array:
 
 
 WINDOWS = {
-    "bartlett": Window(_bartlett, 1.1447, 1, 2 / 9),
-    "parzen": Window(_parzen, 2.6614, 2, 4 / 25),
-    "quadratic-spectral": Window(_quadratic_spectral, 1.3221, 2, 2 / 25, compact=False),
-    "tukey-hanning": Window(_tukey_hanning, 1.7462, 2, None, definite=False),
-    "truncated": Window(lambda x: (x <= 1).astype(x.dtype), 0.6611, 2, None, definite=False),
+    "bartlett": Window(_bartlett, constant=1.1447, order=1, pilot_rate=2 / 9, squared=2 / 3),
+    "parzen": Window(_parzen, constant=2.6614, order=2, pilot_rate=4 / 25, squared=151 / 280),
+    "quadratic-spectral": Window(
+        _quadratic_spectral, constant=1.3221, order=2, pilot_rate=2 / 25, squared=1, compact=False
+    ),
+    "tukey-hanning": Window(
+        _tukey_hanning, constant=1.7462, order=2, pilot_rate=None, squared=3 / 4, definite=False
+    ),
+    "truncated": Window(
+        _truncated, constant=0.6611, order=2, pilot_rate=None, squared=2, definite=False
+    ),
 }
 
 

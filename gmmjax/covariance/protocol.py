@@ -1,25 +1,37 @@
-"""What the estimators ask of a covariance, and the adapter for a user's own."""
+"""What the rest of the package asks of a covariance."""
 
-import hashlib
-from collections.abc import Hashable
-from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple, Protocol
+from collections.abc import Callable, Hashable, Mapping
+from typing import ClassVar, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gmmjax.base.arrays import Array, array_module, epsilon, is_traced, safe_sqrt, working_dtype
+from gmmjax.base.arrays import Array, array_module, is_traced
 from gmmjax.base.compilation import as_jax
 from gmmjax.base.errors import InputError
 from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.support import Cov, Support
+from gmmjax.covariance.keys import key_of
 from gmmjax.covariance.replayed import Drawing, of_resamples, with_simulation_noise
-from gmmjax.graphs.recording import Recording
-from gmmjax.inputs.columns import to_numbers
+from gmmjax.inputs.columns import to_codes, to_numbers
+from gmmjax.inputs.table import Table
+from gmmjax.moments.spec import MomentSpec
+from gmmjax.moments.tracing import Signature
 from gmmjax.sums.blocks import Block
 from gmmjax.sums.sample_moments import Formula, SampleMoments
+
+# The bootstrap schemes lie above this folder, so a covariance is handed them by their names.
+S = TypeVar("S")
+Schemes = Mapping[str, Callable[..., S]]
+
+
+class Labels(NamedTuple):
+    """A covariance's columns as arrays, which reach it as `Dependence.labels`."""
+
+    arrays: tuple[Array, ...]  # (n,) for each column; negative or NaN where a label is missing
+    coded: bool = True  # whether they can index arrays as they are
+    grid: tuple[int, int] | None = None  # the numbers of units and of periods, if it reads time
 
 
 class At(NamedTuple):
@@ -50,7 +62,19 @@ class At(NamedTuple):
 
 
 class Covariance:
-    """The base of the built-in covariances. Their sums are one source for NumPy and JAX."""
+    """An estimator of S, as a frozen dataclass of its settings.
+
+    A new one defines `long_run`, `describe` and `_support`. All else has a default that suits an S
+    which reads no column and has the usual laws.
+    """
+
+    # Whether a fit reports its bandwidth, and the number of its clusters.
+    has_bandwidth: ClassVar[bool] = False
+    clustered: ClassVar[bool] = False
+    # What `resampler` draws, in the summary's words.
+    resampled_units: ClassVar[str] = "rows"
+    # Whether it runs a function of the user's, which is read anew at each call.
+    calls_user: ClassVar[bool] = False
 
     # Whether S is a mean over rows, so that the parts of a large sample can be taken apart.
     averages: ClassVar[bool] = False
@@ -59,6 +83,34 @@ class Covariance:
 
     # False if `long_run` is JAX code, which has to be compiled.
     in_numpy: ClassVar[bool] = True
+
+    # What it needs of the data.
+
+    @property
+    def columns(self) -> tuple[Hashable, ...]:
+        """The keys of the data that it reads as labels."""
+        return ()
+
+    def read_labels(self, table: Table) -> Labels:
+        """By default each column labels groups, which get codes below the number of rows."""
+        given = [table.leaf(table.schema.index(key)) for key in self.columns]
+        labels = tuple(column if is_traced(column) else to_codes(column)[0] for column in given)
+        if not is_traced(labels) and all(
+            not c.size or c.ndim == 0 or c.max() < c.shape[-1] for c in labels
+        ):
+            return Labels(labels)
+        floats = tuple(c if is_traced(c) else np.where(c < 0, np.nan, c) for c in labels)
+        return Labels(floats, coded=False)
+
+    def prepared(self, spec: MomentSpec, signature: Signature, weighted: bool) -> "Covariance":
+        """Itself, ready for these moments and shapes, or an error if it cannot serve them."""
+        return self
+
+    def omega_root(self) -> Array | None:
+        """An array of its own, which reaches it as `Dependence.omega`."""
+        return None
+
+    # Its sums, which are one source for NumPy and JAX.
 
     @property
     def rule(self) -> "Covariance":
@@ -85,8 +137,70 @@ class Covariance:
         """For aggregate moments: from a key to an order of the rows that keeps their dependence."""
         raise NotImplementedError
 
+    # Its reference laws.
+
+    def law_terms(self, nobs: Array | int) -> Array | float | None:
+        """B, if S is the mean of B independent squares, so that tests have t and F laws."""
+        return None
+
+    def effective_terms(
+        self, rows: int, bandwidth: float | None, clusters: int | None
+    ) -> float | None:
+        """How many independent squares S is worth; at most, where the arguments are None.
+
+        None for an S with structure, or whose own laws allow for its noise.
+        """
+        return None
+
+    @property
+    def counts_groups(self) -> bool:
+        """Whether ``small_sample`` goes by `group_count`, and not by the number of rows."""
+        return self.clustered
+
+    def group_count(self, moments: SampleMoments) -> Array:
+        raise NotImplementedError
+
+    # Its bootstrap.
+
+    def default_scheme(self, schemes: Schemes[S]) -> S:
+        raise InputError(
+            f"Models with {self._support.name} imply no bootstrap scheme. Give the scheme= that "
+            "suits the data: gj.Parametric(simulate), or if this S allows it, gj.Rows(), "
+            "gj.Clusters(groups), gj.Blocks() or gj.Multiplier()."
+        )
+
+    @property
+    def independent_unit(self) -> Hashable | None:
+        """The key of the groups that `Multiplier` must keep whole; None for single rows."""
+        return None
+
+    def caution_for_draws(self, lists_rows: bool, keeps_neighbours: bool) -> str | None:
+        """What the summary must say of draws by a sampler with these traits."""
+        return None
+
+    # Its words.
+
     def describe(self) -> str:
         raise NotImplementedError
+
+    @property
+    def key(self) -> str:
+        """What saved results know it by."""
+        return key_of(self)
+
+    @property
+    def chooses_bandwidth(self) -> bool:
+        return False
+
+    def explain_too_few(self, nobs: int, moments: int) -> str | None:
+        """Why S is singular, if it has too few terms of its own for so many moments."""
+        return None
+
+    def explain_not_finite(self) -> str | None:
+        return None
+
+    def explain_indefinite(self, clusters: Array | None) -> str:
+        return f"{INDEFINITE}. Check cov.estimate(g), or use a built-in covariance."
 
     @property
     def _support(self) -> Support:
@@ -137,60 +251,10 @@ def _of_rows(cov: Covariance, rows: Array) -> Array:
 
 # What every estimator of S from the rows' contributions supports.
 USUAL = (Cov.COUNTS, Cov.DROPPING, Cov.CHI_SQUARED)
+INDEFINITE = "The covariance S of the moments is not positive definite"
+BREAKS_DEPENDENCE = "This scheme breaks the dependence that the model's covariance allows for."
 ANY_DRAWS = (Cov.ROW_DRAWS, Cov.CLUSTER_DRAWS, Cov.MULTIPLIERS)
 
 
 def centring(center: bool) -> str:
     return "centred" if center else "not centred"
-
-
-class UsersCovariance(Protocol):
-    def estimate(self, g: Array) -> ArrayLike: ...
-
-
-@dataclass(frozen=True)
-class Custom(Covariance):
-    """Any object with ``estimate(g)``, from an (n, l) matrix to (l, l), in pure JAX."""
-
-    in_numpy: ClassVar[bool] = False
-    estimator: UsersCovariance = field(compare=False)
-    rows: int | None = None  # of the sample: the estimator never sees padding
-    masked: bool = False  # whether some rows may have the weight zero
-    computes: Hashable = None  # equal for estimators that do the same at this moment
-
-    @classmethod
-    def read(cls, estimator: UsersCovariance, rows: int, moments: int, masked: bool) -> "Custom":
-        like = jax.ShapeDtypeStruct((rows, moments), working_dtype())
-        now = Recording.of(lambda g: jnp.asarray(estimator.estimate(g)), like)
-        if is_traced(now):
-            return cls(estimator, rows, masked, object())
-        values = (np.asarray(constant).tobytes() for constant in now.constants)
-        return cls(estimator, rows, masked, (now.trace, hashlib.sha256(b"".join(values)).digest()))
-
-    def long_run(self, at: At) -> Array:
-        moments, draw = at.moments, at.moments.dependence.draw
-        rows, counts = at.series(center=False)
-        if draw is None or draw.order is None:
-            rows, counts = rows[:, : self.rows], moments.block.counts[: self.rows]
-        if self.masked or (draw is not None and draw.order is None):
-            # A row that does not count must lie at the centre that the estimator uses.
-            centres = ~(jnp.abs(self._estimate(jnp.ones(rows.shape))) > epsilon() ** 0.5).any()
-            centre = jnp.where(centres, at.mean, 0)[:, None]
-            # S is quadratic in g, so counts enter it linearly.
-            rows = centre + (rows - centre) * safe_sqrt(counts)
-        return self._estimate(rows) * (rows.shape[1] / moments.nobs)
-
-    def _estimate(self, rows: Array) -> jax.Array:
-        matrix = jnp.asarray(self.estimator.estimate(rows.T))
-        if matrix.shape != (len(rows), len(rows)):
-            raise InputError(
-                f"cov.estimate(g) must return shape {(len(rows), len(rows))}; got {matrix.shape}."
-            )
-        return matrix
-
-    def describe(self) -> str:
-        return f"the user's {type(self.estimator).__name__}"
-
-    @property
-    def _support(self) -> Support:
-        return Support("your own cov", Cov, (Cov.COUNTS, Cov.CHI_SQUARED, Cov.ORDERED, *ANY_DRAWS))

@@ -10,8 +10,10 @@ from gmmjax.base.errors import InputError
 from gmmjax.base.linalg import is_semidefinite, solve_lower
 from gmmjax.base.memory import require_memory
 from gmmjax.base.support import Cov, Form, Need, Support
-from gmmjax.covariance.protocol import ANY_DRAWS, USUAL, At, Covariance
+from gmmjax.covariance.protocol import ANY_DRAWS, USUAL, At, Covariance, S, Schemes
 from gmmjax.inputs.matrices import checked_symmetric, is_symmetric
+from gmmjax.moments.spec import MomentSpec
+from gmmjax.moments.tracing import Signature
 from gmmjax.sums.lanes import with_lanes_last
 from gmmjax.sums.reductions import gram
 
@@ -28,6 +30,10 @@ class Homoskedastic(Covariance):
 
     Two steps then give 2SLS and Sargan's test for one residual, and 3SLS for several.
 
+    With ``obs_weights`` w they do not give weighted 2SLS. The weights are sampling weights, so the
+    errors still have one variance, and S = (Σ wᵢuᵢuᵢ' / n) ⊗ (Σ wᵢ²zᵢzᵢ' / n). Weighted 2SLS has
+    Σ wᵢzᵢzᵢ' there, as if the variances were 1/wᵢ. For its estimate use ``method="one-step"``.
+
     Examples
     --------
     >>> two_stage = gj.GMM(gj.models.linear_iv("y", ["x"], ["z"]), cov=gj.Homoskedastic())
@@ -43,6 +49,9 @@ class Homoskedastic(Covariance):
 
     def from_shared_rows(self, at: At) -> Array:
         return self.long_run(at)
+
+    def default_scheme(self, schemes: Schemes[S]) -> S:
+        return schemes["Rows"]()
 
     def describe(self) -> str:
         return "homoskedastic"
@@ -80,7 +89,19 @@ class KnownOmega(Covariance):
         omega = checked_symmetric(self.omega, "omega", definite=True)
         object.__setattr__(self, "omega", omega)
 
-    def root(self) -> Array:
+    def prepared(self, spec: MomentSpec, signature: Signature, weighted: bool) -> Covariance:
+        if len(spec.parts["moments"].names("u")) > 1:
+            raise InputError(
+                "KnownOmega is for one residual. For several, use gj.Homoskedastic() or "
+                "gj.Robust()."
+            )
+        if len(self.omega) != spec.rows:
+            raise InputError(
+                f"omega has {len(self.omega)} rows and the data have {spec.rows}. They must match."
+            )
+        return self
+
+    def omega_root(self) -> Array:
         """Ω's Cholesky factor, or its diagonal as it is."""
         if self.omega.ndim == 1:
             return self.omega
@@ -136,6 +157,9 @@ class Given(Covariance):
         # The targets' noise does not depend on θ, so stacked derivatives have no variance.
         more = (0, at.mean.shape[-1] - at.moments.size)
         return array_module(cov).pad(cov, [(0, 0)] * (cov.ndim - 2) + [more, more])
+
+    def default_scheme(self, schemes: Schemes[S]) -> S:
+        return schemes["NormalTargets"]()
 
     def describe(self) -> str:
         return "the given covariance of the targets"

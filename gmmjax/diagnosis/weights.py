@@ -5,10 +5,6 @@ import numpy as np
 from gmmjax.base.arrays import epsilon
 from gmmjax.base.errors import InputError
 from gmmjax.base.linalg import whiten
-from gmmjax.covariance.cosine import EWC
-from gmmjax.covariance.hac import HAC
-from gmmjax.covariance.independent import Cluster
-from gmmjax.covariance.lag_windows import WINDOWS
 from gmmjax.diagnosis.failure import Failure
 from gmmjax.diagnosis.singular import correlations, dependent_columns, how_many, unit_columns
 from gmmjax.diagnosis.stops import ran_off
@@ -89,13 +85,8 @@ def invalid_weight(failure: Failure) -> str:
 
 def singular_covariance(failure: Failure) -> str:
     found, cov = failure.found, failure.found.moment_cov
-    if isinstance(failure.estimator.cov, EWC) and failure.estimator.cov.terms_for(
-        failure.fit.nobs
-    ) < len(cov):
-        return (
-            f"EWC has too few terms for {len(cov)} moments in the {failure.fit.nobs} rows that "
-            f"count. Use fewer moments, or gj.EWC(terms={len(cov)}) or more."
-        )
+    if few := failure.estimator.cov.explain_too_few(int(failure.fit.nobs), len(cov)):
+        return few
     if failure.fit.clusters == 1:
         return "All rows are in one cluster, which leaves no variance. Check the labels."
     if not np.isfinite(cov).all():
@@ -119,7 +110,7 @@ def singular_covariance(failure: Failure) -> str:
         )
     values = np.linalg.eigvalsh(correlations(cov))
     if values[0] < -(epsilon() ** 0.5) and not silent.any():
-        return _indefinite(failure)
+        return failure.estimator.cov.explain_indefinite(failure.fit.clusters)
     if failure.estimator.method != "one-step" and (few := _too_few(failure)):
         return few
     if silent.any():
@@ -157,25 +148,5 @@ def _not_finite_cause(failure: Failure) -> str:
             " The function must also be finite on every resample of the data, in which a rare "
             "category may be absent."
         )
-    chosen = isinstance(failure.estimator.cov, HAC) and (
-        failure.estimator.cov.prewhite or failure.estimator.cov.lags is None
-    )
-    return " If they have a unit root, use HAC without prewhitening and with fixed lags." * chosen
-
-
-def _indefinite(failure: Failure) -> str:
-    cov, opening = (
-        failure.estimator.cov,
-        "The covariance S of the moments is not positive definite",
-    )
-    if isinstance(cov, HAC) and not WINDOWS[cov.kernel].definite:
-        return (
-            f"{opening}, which the {cov.kernel} kernel allows. Use a kernel that rules it out: "
-            '"bartlett", "parzen" or "quadratic-spectral".'
-        )
-    if isinstance(cov, Cluster):
-        return (
-            f"{opening}, which two-way clustering allows when one way has few clusters (here "
-            f"{failure.fit.clusters}). Cluster one way, or use fewer moments."
-        )
-    return f"{opening}. Check cov.estimate(g), or use a built-in covariance."
+    advice = failure.estimator.cov.explain_not_finite()
+    return "" if advice is None else f" {advice}"

@@ -2,7 +2,6 @@
 
 import math
 
-from gmmjax.covariance.terms import effective_terms
 from gmmjax.estimators.estimator import Estimator
 
 _NORMAL_CRITICAL = 1.6449  # of one tail at 5%
@@ -32,7 +31,7 @@ def size_caution(
         estimator.conventions.overidentification,
         getattr(estimator.cov, "center", True),
     )
-    terms = effective_terms(estimator.cov, rows, bandwidth, clusters)
+    terms = estimator.cov.effective_terms(rows, bandwidth, clusters)
     if terms is None or excess < 1:
         return None
     if _TOO_SELDOM <= (size := size_of_j(excess, terms, centred)) <= _TOO_OFTEN:

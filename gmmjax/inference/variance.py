@@ -35,8 +35,6 @@ from gmmjax.base.support import (
     Support,
     Weighting,
 )
-from gmmjax.covariance.cosine import EWC
-from gmmjax.covariance.independent import Cluster
 from gmmjax.covariance.protocol import At, moment_cov
 from gmmjax.estimators.estimator import Estimate, Estimator, Recipe
 from gmmjax.estimators.implicit import retrace
@@ -132,12 +130,13 @@ def infer(
         free = found._replace(held=found.held & False, first_held=found.held & False)
         vcov = backend.run(_spread_of_influences, backend.weight, free, recipe=estimator.recipe)
 
-    clusters = backend.run(common.clusters) if isinstance(estimator.cov, Cluster) else None
+    cov = estimator.cov
+    groups = backend.run(common.group_count, of=cov.rule) if cov.counts_groups else None
     df = None
     if small_sample:
-        df = nobs - len(found.x) if clusters is None else clusters - 1
+        df = nobs - len(found.x) if groups is None else groups - 1
         df = without_gradient(df)
-        vcov = vcov * small_sample_factor(nobs, len(found.x), clusters)
+        vcov = vcov * small_sample_factor(nobs, len(found.x), groups)
 
     criterion = j_statistic = nobs * squared_norm(times(whitener, found.mean))
     if estimator.exactly_identified:
@@ -148,14 +147,14 @@ def infer(
     elif estimator.by_values:
         # Among jumps ḡ at one point is a little above its minimum, which J must not count.
         j_statistic = nobs * _overidentification(found, whitener, np.array(True))
-    if isinstance(estimator.cov, EWC):
-        terms, excess = estimator.cov.terms_for(nobs) + 0 * nobs, len(found.mean) - len(found.x)
-        terms = without_gradient(terms)
+    if (law := cov.law_terms(nobs)) is not None:
+        terms, excess = without_gradient(law + 0 * nobs), len(found.mean) - len(found.x)
         df = terms if one_step else terms - excess
         vcov = void_unless(terms >= len(found.mean), vcov)
         vcov = vcov if one_step else vcov * (terms + j_statistic) / df
         j_statistic = hotelling(j_statistic, excess, terms)[0] if excess else j_statistic
     vcov = (vcov + transposed(vcov)) / 2
+    clusters = groups if cov.clustered else None
     return Inference(vcov, -solver, gram(whitener), criterion, j_statistic, clusters, df)
 
 

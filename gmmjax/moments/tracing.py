@@ -47,6 +47,7 @@ class Signature(NamedTuple):
     coded_labels: bool  # whether cluster labels arrive as codes below n
     dtype: np.dtype
     clusters: int | None = None  # their number, for aggregate moments
+    grid: tuple[int, int] | None = None  # how many series an S over periods has, and their length
     deleted: int = 0  # rows that were removed on the host
     behaviour: Behaviour = Behaviour()
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from gmmjax.base.arrays import Array, filled, where
 from gmmjax.base.linalg import times, transposed
-from gmmjax.covariance.independent import cluster_count
 from gmmjax.covariance.protocol import At, Covariance, moment_cov, needs_replays
 from gmmjax.passes.protocol import Backend, data_pass
 from gmmjax.sums.blocks import Block
@@ -72,8 +71,8 @@ def contributions(moments: SampleMoments, x: Array) -> Array:
 
 
 @data_pass(reads_dependence=True)
-def clusters(moments: SampleMoments) -> Array:
-    return cluster_count(moments)
+def group_count(moments: SampleMoments, *, of: Covariance) -> Array:
+    return of.group_count(moments)
 
 
 @data_pass(averages=True, batches_itself=True, reads_dependence=True)

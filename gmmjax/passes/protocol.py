@@ -3,13 +3,13 @@
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 from jax.custom_batching import sequential_vmap
 
 from gmmjax.base.arrays import Array, Shape, Tree, array_module
-from gmmjax.covariance.protocol import needs_replays
+from gmmjax.covariance.protocol import Covariance, needs_replays
 from gmmjax.inputs.sample import Sample
 from gmmjax.moments.spec import MomentSpec
 from gmmjax.sums.rows import usable_rows
@@ -55,12 +55,17 @@ def traits_of(function: Callable[..., object]) -> Traits:
     return _TRAITS.get(function) or Traits()
 
 
+def covariance_in(settings: PassSettings) -> Covariance | None:
+    """The covariance whose S a pass computes, which it takes as the setting `cov`."""
+    return cast(Covariance | None, settings.get("cov"))
+
+
 def needs_compiling(
     function: Callable[..., object], settings: PassSettings, formula: Formula
 ) -> bool:
-    cov = settings.get("cov")
+    cov = covariance_in(settings)
     replays = cov is not None and needs_replays(formula, stacked=bool(settings.get("stacked")))
-    return not traits_of(function).in_numpy or not getattr(cov, "in_numpy", True) or replays
+    return not traits_of(function).in_numpy or (cov is not None and not cov.in_numpy) or replays
 
 
 class Backend:
@@ -117,7 +122,7 @@ def needed_by(
 ) -> SampleMoments:
     """The moments without what a pass does not read, so that more samples share its program."""
     dependence = moments.dependence if traits_of(function).reads_dependence else Dependence()
-    if not getattr(settings.get("cov"), "reads_draw", True):
+    if (cov := covariance_in(settings)) is not None and not cov.reads_draw:
         dependence = dependence._replace(draw=None)
     return replace(moments, formula=formula, dependence=dependence)
 

@@ -22,7 +22,7 @@ from gmmjax.inputs.sample import Sample
 from gmmjax.moments.spec import MomentSpec
 from gmmjax.passes.common import mean
 from gmmjax.passes.lanes import Stack, capacity_for
-from gmmjax.passes.protocol import Backend, PassSettings, needed_by, traits_of
+from gmmjax.passes.protocol import Backend, PassSettings, covariance_in, needed_by, traits_of
 from gmmjax.passes.shards import Shards
 from gmmjax.sums.evaluators import OneFit
 from gmmjax.sums.rows import padded_rows, usable_rows
@@ -76,7 +76,8 @@ class OneSample(Backend):
 
     def run(self, function: Callable[..., T], *arrays: Tree, **settings: Hashable) -> T:
         arrays = jax.tree.map(in_working_precision, arrays)
-        averages = traits_of(function).averages and getattr(settings.get("cov"), "averages", True)
+        cov = covariance_in(settings)
+        averages = traits_of(function).averages and (cov is None or cov.averages)
         if self._spec.block_rows and averages:
             return self._shards.run(self.formula, function, arrays, settings)
         if self.compiles(function, settings):

@@ -97,7 +97,7 @@ def influence(model: GMM, data: Tree, fit: Fit, *, args: tuple[Tree, ...] = ()) 
         "influence", partial(_influences, estimator), flattened(fit)
     ).T[: len(rows)]
     labels, unit = np.arange(len(rows)), "row"
-    if len(leaves) == 1:
+    if estimator.cov.clustered and len(leaves) == 1:
         (codes, labels), unit = to_codes(bound.table.leaf(leaves[0])), "cluster"
         sums = np.zeros((len(labels), estimator.size), rows.dtype)
         np.add.at(sums, codes[codes >= 0], rows[codes >= 0])

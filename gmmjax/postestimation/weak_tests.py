@@ -11,7 +11,6 @@ from gmmjax.base.jax_settings import full_precision
 from gmmjax.calls.binding import bind_model
 from gmmjax.calls.options import require_support
 from gmmjax.calls.preparation import require_identified
-from gmmjax.covariance.cosine import EWC
 from gmmjax.diagnosis.bad_input import explain_data
 from gmmjax.diagnosis.not_finite import explain_not_finite
 from gmmjax.diagnosis.words import point
@@ -97,9 +96,7 @@ def _test(test: str, model: GMM, data: Tree, theta: Tree, args: Sequence[Tree]) 
             "model.fit from this start names them."
         )
     df = degrees_of_freedom(test, len(estimator.spec.names), len(tested), 0)
-    if isinstance(estimator.cov, EWC):
-        statistic, denominator = hotelling(
-            outcome.statistic, df, estimator.cov.terms_for(nobs) + 0 * nobs
-        )
+    if (terms := estimator.cov.law_terms(nobs)) is not None:
+        statistic, denominator = hotelling(outcome.statistic, df, terms + 0 * nobs)
         return as_jax(Test(statistic, df, name, denominator))
     return as_jax(Test(outcome.statistic, df, name, simulated_pvalue=outcome.pvalue))

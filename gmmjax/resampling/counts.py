@@ -12,9 +12,6 @@ from gmmjax.base.compilation import run_once
 from gmmjax.base.errors import warn
 from gmmjax.base.support import Cov, Form, Need, Support
 from gmmjax.calls.binding import BoundModel
-from gmmjax.covariance.cosine import EWC
-from gmmjax.covariance.hac import HAC
-from gmmjax.covariance.protocol import Custom
 from gmmjax.inputs.columns import to_codes
 from gmmjax.inputs.sample import Draw, Sample
 from gmmjax.moments.spec import MomentSpec
@@ -104,16 +101,8 @@ class CountSampler(Sampler):
                 "draws can be wrong by any factor. Leave scheme out, for whole simulated samples."
             )
             warn(notes[-1])
-        if isinstance(estimator.cov, HAC | EWC) and not self.keeps_neighbours:
-            notes.append(
-                "This scheme breaks the dependence that the model's covariance allows for."
-            )
-        if isinstance(estimator.cov, Custom) and not self.lists_rows:
-            notes.append(
-                "Your cov was given each row times the root of its count, in the original order. "
-                "That is a draw's own S only if it treats rows as independent; otherwise use the "
-                "percentile intervals."
-            )
+        if caution := estimator.cov.caution_for_draws(self.lists_rows, self.keeps_neighbours):
+            notes.append(caution)
         if with_statistic and not self._writes_out(estimator.spec, estimator.signature):
             notes.append("statistic was given each draw's fit with the original data.")
         if self.keeps_first_weight(bound):

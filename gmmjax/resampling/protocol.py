@@ -1,5 +1,6 @@
 """A scheme is what the user names. It makes a sampler for one sample, and that makes the draws."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import ClassVar, NamedTuple
 
@@ -53,12 +54,19 @@ class Sampler:
         return [type(self).__name__, {name: v for name, v in settings.items() if np.isscalar(v)}]
 
 
+# Every subclass of `Scheme` by its name, for the covariances to choose their default from.
+SCHEMES: dict[str, Callable[..., "Scheme"]] = {}
+
+
 class Scheme:
     """The base of the bootstrap schemes."""
 
     # Whether draws are simulated from the fitted model, so that they satisfy its moments.
     simulates: ClassVar[bool] = False
     _support: ClassVar[Support]
+
+    def __init_subclass__(cls) -> None:
+        SCHEMES.setdefault(cls.__name__, cls)
 
     def sampler(self, bound: BoundModel, in_study: bool) -> Sampler:
         """In a study `bound` is replication 0, and the sampler must serve the others too."""

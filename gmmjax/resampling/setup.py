@@ -11,18 +11,12 @@ from gmmjax.base.support import Cov
 from gmmjax.calls.binding import BoundModel
 from gmmjax.calls.fitting import estimate
 from gmmjax.calls.options import Model, require_support
-from gmmjax.covariance.cosine import EWC
-from gmmjax.covariance.hac import HAC
-from gmmjax.covariance.independent import Cluster, Robust
-from gmmjax.covariance.structured import Given, Homoskedastic
 from gmmjax.diagnosis.bad_input import explain_data
 from gmmjax.passes.common import contributions
-from gmmjax.resampling.blocks import Blocks
 from gmmjax.resampling.counts import CountSampler, numbered_units
-from gmmjax.resampling.parametric import NormalTargets
-from gmmjax.resampling.protocol import Request, Sampler, Scheme
+from gmmjax.resampling.protocol import SCHEMES, Request, Sampler, Scheme
 from gmmjax.resampling.simulated import SimulatedSamples
-from gmmjax.resampling.units import Clusters, Multiplier, Rows
+from gmmjax.resampling.units import Multiplier
 from gmmjax.runner.job import Job, Statistic
 
 # With fewer moments a resample is singular only in a tiny sample, and with more numbers never.
@@ -107,24 +101,7 @@ def default_scheme(bound: BoundModel) -> Scheme:
     cov, noise = bound.estimator.cov, bound.estimator.spec.noise
     if noise and noise.whole_samples:
         return SimulatedSamples()
-    if isinstance(cov, Given):
-        return NormalTargets()
-    if isinstance(cov, Robust | Homoskedastic):
-        return Rows()
-    if isinstance(cov, HAC | EWC):
-        return Blocks()
-    if isinstance(cov, Cluster) and len(cov.keys) == 1:
-        return Clusters(cov.keys[0])
-    if isinstance(cov, Cluster):
-        raise InputError(
-            "Two-way clusters imply no bootstrap scheme, and resampling one way is not valid. Give "
-            "scheme=gj.Parametric(simulate), or keep to the fit's own errors."
-        )
-    raise InputError(
-        "KnownOmega and your own covariance imply no bootstrap scheme. Give the scheme= that suits "
-        "the data: gj.Parametric(simulate), or unless omega is full, gj.Rows(), "
-        "gj.Clusters(groups), gj.Blocks() or gj.Multiplier()."
-    )
+    return cov.default_scheme(SCHEMES)
 
 
 def _at_estimate(bound: BoundModel) -> BoundModel:

@@ -15,7 +15,6 @@ from gmmjax.base.support import Cov, Form, Need, Support
 from gmmjax.calls.alignment import equal_clusters
 from gmmjax.calls.binding import BoundModel
 from gmmjax.calls.preparation import require_columns
-from gmmjax.covariance.independent import Cluster
 from gmmjax.inputs.columns import to_codes
 from gmmjax.inputs.sample import Draw
 from gmmjax.resampling.counts import (
@@ -87,9 +86,9 @@ class Multiplier(Scheme):
     )
 
     def sampler(self, bound: BoundModel, in_study: bool) -> Sampler:
-        cov, rows = bound.estimator.cov, bound.estimator.spec.rows
-        if isinstance(cov, Cluster):
-            return _cluster_sampler(bound, cov.keys[0], in_study, multiplier=True)
+        unit, rows = bound.estimator.cov.independent_unit, bound.estimator.spec.rows
+        if unit is not None:
+            return _cluster_sampler(bound, unit, in_study, multiplier=True)
         description = "exponential multipliers on rows"
         return ClusterSampler(rows, rows, (), multiplier=True, description=description)
 

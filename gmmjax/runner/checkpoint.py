@@ -11,7 +11,6 @@ import numpy as np
 
 from gmmjax.base.arrays import Tree, is_key
 from gmmjax.base.errors import InputError
-from gmmjax.covariance.hac import HAC
 from gmmjax.report import storage
 from gmmjax.runner.job import Arrays, Leaves
 from gmmjax.runner.refits import agree_with_refits
@@ -39,12 +38,12 @@ def _digest(tree: Tree) -> str:
     return digest.hexdigest()
 
 
-def stable_key(option: object) -> list[object]:
+def stable_key(option: object) -> tuple[str, dict[str, object]]:
     """An option's class and its plain settings."""
     fields = dataclasses.fields(option) if dataclasses.is_dataclass(option) else ()
     values = ((field.name, getattr(option, field.name)) for field in fields)
     plain = {name: np.asarray(v).tolist() for name, v in values if np.isscalar(v)}
-    return [type(option).__name__, plain]
+    return type(option).__name__, plain
 
 
 class Checkpoint:
@@ -122,12 +121,12 @@ class Checkpoint:
     def _corrected_rule(self) -> object:
         """What has been corrected among the rules that this run uses, if anything."""
         estimator = self.runner.estimator
-        hac = estimator.cov if isinstance(estimator.cov, HAC) else HAC()
+        _, cov = stable_key(estimator.cov)
         masked = estimator.spec.drop_missing or self.run["obs_weights"] is not None
         rules = {
-            "lags=L sums L lags under the truncated kernel": hac.kernel == "truncated"
-            and hac.lags is not None,
-            "prewhitening allows for rows that are left out": hac.prewhite and masked,
+            "lags=L sums L lags under the truncated kernel": cov.get("kernel") == "truncated"
+            and "lags" in cov,
+            "prewhitening allows for rows that are left out": cov.get("prewhite") and masked,
             "a weight function sees only the rows that count": estimator.weight == "function"
             and (masked or self.run["call"] == "bootstrap"),
             "a row that a missing value reaches is left out": masked and not estimator.spec.per_row,

@@ -19,7 +19,6 @@ from gmmjax.base.support import DERIVATIVES, Support
 from gmmjax.calls.binding import BoundModel
 from gmmjax.calls.fitting import blank_fit
 from gmmjax.calls.options import require_support
-from gmmjax.covariance.cosine import EWC
 from gmmjax.estimators.estimator import Estimator
 from gmmjax.estimators.search import search
 from gmmjax.inference.distributions import chi2_tail, f_tail, hotelling
@@ -154,9 +153,8 @@ def confidence_set(
     arrays = jax.tree.map(lambda leaf: leaf.reshape(shape), record.arrays)
     pvalues = chi2_tail(arrays["statistic"], df) if arrays["pvalue"] is None else arrays["pvalue"]
     denominator = None
-    if isinstance(estimator.cov, EWC):
-        terms = np.asarray(estimator.cov.terms_for(int(fit.nobs)))
-        arrays["statistic"], denominator = hotelling(arrays["statistic"], df, terms)
+    if (terms := estimator.cov.law_terms(int(fit.nobs))) is not None:
+        arrays["statistic"], denominator = hotelling(arrays["statistic"], df, np.asarray(terms))
         pvalues = f_tail(arrays["statistic"], df, denominator)
     return ConfidenceSet(
         values,

@@ -5,7 +5,6 @@ import pytest
 from scipy import stats
 
 import gmmjax as gj
-from gmmjax.covariance.terms import effective_terms
 from gmmjax.inference.j_size import size_of_j
 from tests.common import close
 
@@ -61,5 +60,5 @@ def test_an_s_with_structure_or_with_its_own_law_is_not(cov):
 )
 def test_the_formula_is_near_the_simulated_size(cov, n, moments, clusters):
     study = gj.fit_many(gj.GMM(MOMENTS, cov=cov), samples(n, moments, (1000,)), 1.0)
-    predicted = size_of_j(moments - 1, effective_terms(cov, n, None, clusters), True)
+    predicted = size_of_j(moments - 1, cov.effective_terms(n, None, clusters), True)
     close(np.mean(study.j_test.pvalue < 0.05), predicted, 0.25)

@@ -168,7 +168,7 @@ class PanelGMM(GMM):
     def _annotations(self) -> Annotations:
         estimated = self._has_own_weight and not self._is_exact
         facts = {}
-        if type(self.cov) is Robust and not self.cov.center:
+        if self.cov == Robust(center=False):
             facts["Covariance S"] = f"clustered by unit ({self.reader.unit}), not centred"
         if self._has_own_weight:
             facts["Weight W"] = "inv(Z'HZ/n), with H that of white noise in levels"
