@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import custom_vmap
 
 from gmmjax.base.arrays import Array
 from gmmjax.base.compilation import ONE_CORE, abstract, executable
 from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.status import Status
+from gmmjax.passes.protocol import Inline
 from gmmjax.runner.buffers import Buffers, flipped
 from gmmjax.runner.job import Chunk, Leaves
 
@@ -26,6 +28,26 @@ _FIRST_STEPS = 64
 _MANY_SLOW, _FURTHER = 1 / 32, 8
 
 
+@custom_vmap
+def _lanes_first_in_memory(array: Array) -> Array:
+    return array
+
+
+@_lanes_first_in_memory.def_vmap
+def _(lanes: int, batched: list[bool], stack: Array) -> tuple[Array, bool]:
+    # A vector has only one layout.
+    return jax.lax.optimization_barrier(stack.ravel()).reshape(stack.shape), batched[0]
+
+
+def _with_rows_adjacent(staged: Inline) -> Inline:
+    """After a scan XLA would lay the lanes last, and transpose the sample at every step."""
+    block = staged.moments.block
+    if block.instruments is not None:
+        return staged  # the product with them settles the layout
+    block = block._replace(features=jax.tree.map(_lanes_first_in_memory, block.features))
+    return replace(staged, moments=replace(staged.moments, block=block))
+
+
 class Fused:
     """A runner's replications, each from its staging to its statistic in one program."""
 
@@ -37,7 +59,10 @@ class Fused:
     def _replication(self, resident: "Resident", inputs: Chunk, limit: Array | None) -> list[Array]:
         (setup, statistic, shared), runner = resident, self._runner
         with full_precision():
-            backend = replace(setup(shared, *inputs), in_turn=limit is None, step_limit=limit)
+            staged = setup(shared, *inputs)
+            if limit is not None:
+                staged = _with_rows_adjacent(staged)
+            backend = replace(staged, in_turn=limit is None, step_limit=limit)
             arrays, fit = runner.job.compute(runner.estimator, backend)
             if statistic is not None:
                 arrays["statistics"] = statistic(shared, *inputs, fit)

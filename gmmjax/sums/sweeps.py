@@ -11,6 +11,8 @@ from gmmjax.base.arrays import Array
 
 # Up to this many sums are taken in one sweep over the rows. Beyond it a matrix product wins.
 _FEW_SUMS = 48
+# Where XLA lays the lanes last, a GPU's kernel has shared memory for this many float64 sums.
+_SUMS_IN_A_KERNEL = 5
 _FEW_TERMS = 8
 Terms = tuple[Array, ...]
 
@@ -21,9 +23,20 @@ def _sums(terms: Terms) -> Array:
         # Alone, a sum would be turned into a tree of several kernels, none of them vectorised.
         first, second, rest = jax.lax.split(terms[0], (half, half, len(terms[0]) % 2))
         return jnp.sum(_sums((first, second)), keepdims=True) + rest.sum()
-    zeros = (np.zeros((), terms[0].dtype),) * len(terms)
-    sums = jax.lax.reduce(terms, zeros, _add_each, (0,))
+    on_cpu, on_gpu = (functools.partial(_sweeps, size) for size in (len(terms), _SUMS_IN_A_KERNEL))
+    if len(terms) <= _SUMS_IN_A_KERNEL:
+        sums = on_cpu(terms)
+    else:
+        sums = jax.lax.platform_dependent(terms, cpu=on_cpu, default=on_gpu)
     return jax.lax.concatenate([jax.lax.reshape(total, (1,)) for total in sums], 0)
+
+
+def _sweeps(at_once: int, terms: Terms) -> list[Array]:
+    zero, sums = np.zeros((), terms[0].dtype), []
+    for first in range(0, len(terms), at_once):
+        some = terms[first : first + at_once]
+        sums += jax.lax.reduce(some, (zero,) * len(some), _add_each, (0,))
+    return sums
 
 
 def _add_each(a: Terms, b: Terms) -> Terms:
@@ -49,7 +62,18 @@ def is_narrow(sums: int) -> bool:
 def inner(a: Array | Sequence[Array], b: Array) -> Array:
     """a @ b.T for (p, n) and (q, n)."""
     if not is_narrow(len(a) * len(b)):
-        return jnp.asarray(a) @ b.T
+        return _product(a, b)
+    if isinstance(a, Sequence) or 1 in (len(a), len(b)):
+        return _swept_product(a, b)
+    # A GPU writes out rows that several sums read. As one matrix they take fewer kernels and bytes.
+    return jax.lax.platform_dependent(a, b, cpu=_swept_product, default=_product)
+
+
+def _product(a: Array | Sequence[Array], b: Array) -> Array:
+    return jnp.asarray(a) @ b.T
+
+
+def _swept_product(a: Array | Sequence[Array], b: Array) -> Array:
     others = rows_of(b)
     products = tuple(jax.lax.mul(row, other) for row in rows_of(a) for other in others)
     return _sums(products).reshape(len(a), len(b))
