@@ -11,9 +11,9 @@ from gmmjax.report.tables import number
 from gmmjax.results.fit import Fit
 
 _LEAST_ROWS, _TAIL = 12, 20
-# A row is a suspect if the tail that the next largest values trace gives it less than this chance.
+# A row is a suspect if a Pareto tail, fitted to the next largest values, makes it this unlikely.
 _CHANCE = 1e-5
-# Of more numbers than this only the rows at both ends are screened, where leftovers are.
+# Beyond this many numbers only the first and last rows are screened, where totals stand.
 _MOST_NUMBERS = 1 << 17
 _MOVE, _STRETCH = 2.0, 3.0  # of the estimate in standard errors, and of those errors
 

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.arrays import Array, Tree, array_module, is_traced
+from gmmjax.base.arrays import Array, array_module, is_traced
 from gmmjax.base.jax_settings import full_precision
 
 _NEWTON_STEPS = 64
 
 
-def _special(*values: Tree) -> ModuleType:
+def _special(*values: Array) -> ModuleType:
     if is_traced(values):
         return jax.scipy.special
     import scipy.special

@@ -1,4 +1,4 @@
-"""The strength of the instruments in a linear IV model. Ranks set shapes, so this is NumPy."""
+"""The strength of the instruments in a linear IV model. NumPy only: shapes follow the data."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,6 +9,8 @@ from gmmjax.base.arrays import Array, epsilon
 
 
 class FirstStage(NamedTuple):
+    """An F statistic for each endogenous regressor, and the test of rank for them all."""
+
     endogenous: np.ndarray  # a mask over the regressors
     f_statistics: list[float]
     rank_statistic: float  # Kleibergen and Paap's (2006) rk Wald statistic

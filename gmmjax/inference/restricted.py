@@ -32,6 +32,8 @@ _NEWTON_STEPS = 200
 
 
 class Compared(NamedTuple):
+    """A statistic, which is NaN unless every minimisation behind it converged."""
+
     statistic: Array
     status: Array
 
@@ -58,7 +60,7 @@ def _interior_value(estimator: Estimator, point: Point) -> Array:
 
 def _compared(statistic: Array, *statuses: Array) -> Compared:
     status = first_status(*((status != Status.CONVERGED, status) for status in statuses))
-    # Each difference is of a descent from its first term, so only rounding can be negative.
+    # The smaller criterion was minimised from the larger's point, so only rounding is negative.
     statistic = array_module(statistic).maximum(statistic, 0)
     return Compared(void_unless(status == Status.CONVERGED, statistic), status)
 
@@ -80,7 +82,7 @@ def c_statistic(
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Equations:
+class _Restriction:
     """The restriction in coordinates y, where θ = origin + axes·y."""
 
     restriction: Recording  # from θ to the values and their Jacobian
@@ -94,21 +96,23 @@ class _Equations:
         values, jacobian = run_once("replay", Recording.__call__, self.restriction, self.theta(y))
         return values, times(jacobian, self.axes)
 
-    def from_(self, y: Array, directions: Array) -> "_Equations":
+    def from_(self, y: Array, directions: Array) -> "_Restriction":
         return replace(self, origin=self.theta(y), axes=times(self.axes, directions))
 
 
-class _Newton(NamedTuple):
+class _Projection(NamedTuple):
+    """The search for a point that meets the restriction."""
+
     y: Array
-    length: Array
+    length: Array  # the share of a Newton step to try next
     met: Array
     steps: Array
 
 
-def _project(equations: _Equations) -> Array:
+def _project(equations: _Restriction) -> Array:
     """A nearby zero of the equations by damped least-norm Newton steps; NaN if none is found."""
 
-    def step(equations: _Equations, state: _Newton) -> _Newton:
+    def step(equations: _Restriction, state: _Projection) -> _Projection:
         values, jacobian = equations.linearize(state.y)
         basis = precise_basis(jacobian.T)
         gap = times(basis.transform.T, values)
@@ -118,15 +122,17 @@ def _project(equations: _Equations) -> Array:
         new_gap = times(basis.transform.T, equations.linearize(trial)[0])
         better = met | (squared_norm(new_gap) < squared_norm(gap))
         length = where(better, 1, state.length / 2)
-        return _Newton(where(better, trial, state.y), length, met, state.steps + 1)
+        return _Projection(where(better, trial, state.y), length, met, state.steps + 1)
 
     zero = np.zeros(equations.axes.shape[1], equations.axes.dtype)
-    start = _Newton(zero, np.ones((), zero.dtype), np.zeros((), bool), np.zeros((), int))
+    start = _Projection(zero, np.ones((), zero.dtype), np.zeros((), bool), np.zeros((), int))
     end = repeat(step, lambda _, s: ~s.met & (s.steps < _NEWTON_STEPS), equations, start)
     return void_unless(end.met, end.y)
 
 
 class _OnSurface(NamedTuple):
+    """ḡ and D at a point that meets the restriction."""
+
     x: Array  # the free parameters
     at: Evaluation
     along: Evaluation  # with the derivative along the surface
@@ -137,7 +143,7 @@ class _OnSurface(NamedTuple):
 class _Surface(Quadratic):
     """The criterion where the equations hold. Their first coordinates cross that surface."""
 
-    equations: _Equations
+    equations: _Restriction
     count: int = field(metadata={"static": True})
     free: tuple[int, ...] = field(metadata={"static": True})
 
@@ -175,14 +181,14 @@ def _restricted(
     """The minimum on the surface restriction(θ) = 0, found in coordinates along that surface."""
     # In y, one unit is one standard error in every direction.
     basis, xp = precise_basis(start.jacobian), array_module(start)
-    equations = _Equations(restriction, problem.backend.theta, estimator.widen(basis.transform))
+    equations = _Restriction(restriction, problem.backend.theta, estimator.widen(basis.transform))
     values, slopes = equations.linearize(0 * start.x)
     count, independent = len(values), precise_basis(slopes.T).kept.all()
     anchor = _project(equations)
     best, status = estimator.select(equations.theta(anchor)), first_status()
     if count < len(best):
         frame = xp.linalg.qr(equations.linearize(anchor)[1].T, mode="complete")[0]
-        # The solver starts away from zero, so that its rounding floor reflects the size of θ.
+        # The solver judges rounding by the size of its coordinates, so give them the size of θ.
         in_errors = times(basis.vectors, times(start.jacobian, best))
         shift = times(magnitude(frame[:, count:].T), magnitude(in_errors))
         framed = equations.from_(anchor - times(frame[:, count:], shift), frame)

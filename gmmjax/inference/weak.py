@@ -32,6 +32,8 @@ _EIGENVALUE_FLOOR = 0.01
 
 
 class Outcome(NamedTuple):
+    """One test's result, or one for each lane."""
+
     statistic: Array
     pvalue: Array | None = None  # where it is not a χ² tail
 

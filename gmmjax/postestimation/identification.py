@@ -15,7 +15,7 @@ from gmmjax.inference.first_stage import FirstStage, first_stage
 from gmmjax.model.gmm import GMM
 from gmmjax.passes.protocol import data_pass
 from gmmjax.postestimation.matching import open_fit
-from gmmjax.report.tables import Summary, Table, Tabulated, fixed, number
+from gmmjax.report.tables import Sheet, Summary, Tabulated, fixed, number
 from gmmjax.results.fit import Fit
 from gmmjax.results.hypothesis import Test
 from gmmjax.sums.sample_moments import SampleMoments
@@ -61,7 +61,7 @@ class Identification(Tabulated):
             "They describe the estimate and test nothing: gj.confidence_set is valid however "
             "weak it is."
         )
-        return Summary(Table("Identification", header, rows, facts, [note]))
+        return Summary(Sheet("Identification", header, rows, facts, [note]))
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -14,7 +14,7 @@ from gmmjax.estimators.tilted import Dual
 from gmmjax.model.gmm import GMM
 from gmmjax.passes.protocol import Backend, data_pass
 from gmmjax.postestimation.matching import open_fit
-from gmmjax.report.tables import Summary, Table, Tabulated, number
+from gmmjax.report.tables import Sheet, Summary, Tabulated, number
 from gmmjax.results.fit import Fit
 from gmmjax.results.hypothesis import Test
 from gmmjax.sums.sample_moments import SampleMoments
@@ -35,7 +35,7 @@ class Tilting(Tabulated):
         low, high = (number(len(used) * p, 3) for p in (used.min(), used.max()))
         facts = [(f"{test.name} test", test._result()) for test in (self.lr_test, self.lm_test)]
         facts.append(("Probabilities", f"from {low} to {high} times 1/n"))
-        return Summary(Table("Tilting", (), (), facts))
+        return Summary(Sheet("Tilting", (), (), facts))
 
     def __repr__(self) -> str:
         single = not is_traced(self) and np.ndim(self.probabilities) == 1

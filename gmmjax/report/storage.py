@@ -12,7 +12,7 @@ import zlib
 from collections import OrderedDict
 from collections.abc import Hashable
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -26,6 +26,7 @@ from gmmjax.inputs.parameters import path_name
 
 FORMAT, VERSION = "gmmjax", 3
 _WAITS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)  # seconds
+_Json = Any  # a node of the header
 PathLike = str | os.PathLike[str]
 _Class = TypeVar("_Class", bound=type)
 
@@ -49,8 +50,8 @@ def storable(cls: _Class) -> _Class:
     return cls
 
 
-def _encode(node: Tree, name: str, arrays: dict[str, np.ndarray]) -> Tree:
-    def child(key: Hashable, value: Tree) -> Tree:
+def _encode(node: Tree, name: str, arrays: dict[str, np.ndarray]) -> _Json:
+    def child(key: Hashable, value: Tree) -> _Json:
         return _encode(value, f"{name}.{key}" if name else str(key), arrays)
 
     if node is None or (
@@ -81,14 +82,14 @@ def _encode(node: Tree, name: str, arrays: dict[str, np.ndarray]) -> Tree:
     return {"array": name}
 
 
-def _encode_key(key: Hashable) -> Tree:
+def _encode_key(key: Hashable) -> _Json:
     if isinstance(key, tuple):
         return {"tuple": [_encode_key(part) for part in key]}
     key = key.item() if isinstance(key, np.generic) else key
     return key if isinstance(key, str | int | float) else str(key)
 
 
-def _decode(node: Tree, archive: zipfile.ZipFile) -> Tree:
+def _decode(node: _Json, archive: zipfile.ZipFile) -> Tree:
     if not isinstance(node, dict):
         return node
     if "record" in node:

@@ -32,12 +32,17 @@ _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
 _GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
 
 
-class Table(NamedTuple):
+class Sheet(NamedTuple):
+    """What a summary shows: a grid of cells, then facts by label, then paragraphs."""
+
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     facts: Sequence[tuple[str, str]] = ()
     notes: Sequence[str] = ()
+
+
+Table = Sheet  # the name that pickled summaries hold
 
 
 class Summary(str):
@@ -50,14 +55,14 @@ class Summary(str):
     '\\\\begin{tabular}{lrrrrrr}'
     """
 
-    _table: Table
+    _table: Sheet
 
-    def __new__(cls, table: Table) -> "Summary":
+    def __new__(cls, table: Sheet) -> "Summary":
         summary = super().__new__(cls, _text(table))
         summary._table = table
         return summary
 
-    def __reduce__(self) -> tuple[type, tuple[Table]]:
+    def __reduce__(self) -> tuple[type, tuple[Sheet]]:
         return Summary, (self._table,)
 
     def __repr__(self) -> str:
@@ -117,7 +122,7 @@ def data_frame(
     return require("pandas", "to_frame()").DataFrame(columns, index=index)
 
 
-def _text(table: Table) -> str:
+def _text(table: Sheet) -> str:
     grid = [table.header, *table.rows] if table.rows else []
     widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
     body = [
@@ -136,7 +141,7 @@ def _text(table: Table) -> str:
     return "\n".join(lines)
 
 
-def _html(table: Table) -> str:
+def _html(table: Sheet) -> str:
     def cell(tag: str, text: str, side: str, span: int = 1) -> str:
         return f'<{tag} colspan="{span}" style="text-align: {side}">{html.escape(text)}</{tag}>'
 
@@ -163,7 +168,7 @@ def _escape_latex(text: str) -> str:
     return "".join(map(escape, " ".join(text.split())))
 
 
-def _latex(table: Table) -> str:
+def _latex(table: Sheet) -> str:
     span = max(len(table.header), 2)
 
     def row(cells: Sequence[str]) -> str:

@@ -10,7 +10,7 @@ from gmmjax.base.released import was_parametric
 from gmmjax.inputs.parameters import Layout, flat
 from gmmjax.replication.results import Replications, as_matrix
 from gmmjax.report.storage import storable
-from gmmjax.report.tables import Summary, Table, beside_error, fixed, number, percent
+from gmmjax.report.tables import Sheet, Summary, beside_error, fixed, number, percent
 from gmmjax.resampling.intervals import (
     MANY_FAILURES,
     METHODS,
@@ -152,7 +152,7 @@ class Bootstrap(Replications):
             ("J test", self._j_fact()),
             *self._count_facts(),
         ]
-        return Summary(Table(title, header, rows, facts, [*self.notes, *self._warnings(level)]))
+        return Summary(Sheet(title, header, rows, facts, [*self.notes, *self._warnings(level)]))
 
     def _j_fact(self) -> str:
         test = self.fit.j_test

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from gmmjax.base.errors import InputError
 from gmmjax.inputs.parameters import flat
-from gmmjax.report.tables import Summary, Table, beside_error, fixed, probability
+from gmmjax.report.tables import Sheet, Summary, beside_error, fixed, probability
 from gmmjax.results.fit import Fit, require_single
 
 
@@ -37,7 +37,7 @@ def compare(fits: Mapping[str, Fit]) -> Summary:
     ]
     facts = [(str(label), _describe(fit)) for label, fit in fits.items()]
     return Summary(
-        Table("Estimates, with standard errors below", ["", *map(str, fits)], rows, facts)
+        Sheet("Estimates, with standard errors below", ["", *map(str, fits)], rows, facts)
     )
 
 

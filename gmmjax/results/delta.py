@@ -27,8 +27,8 @@ from gmmjax.graphs.user_errors import call_users
 from gmmjax.inference.distributions import hotelling
 from gmmjax.inputs.parameters import Layout, as_parameters, flat
 from gmmjax.report.tables import (
+    Sheet,
     Summary,
-    Table,
     data_frame,
 )
 from gmmjax.results.hypothesis import Test, as_f
@@ -63,7 +63,7 @@ class Delta(Estimates):
         return Layout.of(self.value, default="f").names
 
     def summary(self, level: float = 0.95) -> Summary:
-        return Summary(Table(self.title, *self._rows(self.names, level)))
+        return Summary(Sheet(self.title, *self._rows(self.names, level)))
 
     def to_frame(self, level: float = 0.95) -> "pandas.DataFrame":
         return data_frame(self._columns(level), list(self.names))

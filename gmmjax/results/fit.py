@@ -25,7 +25,7 @@ from gmmjax.base.status import MEANING, Status
 from gmmjax.estimators.conventions import Conventions
 from gmmjax.inputs.parameters import flat
 from gmmjax.report import storage
-from gmmjax.report.tables import Summary, Table, data_frame, number
+from gmmjax.report.tables import Sheet, Summary, data_frame, number
 from gmmjax.results.delta import Delta, delta_method, wald_test
 from gmmjax.results.hypothesis import Test
 from gmmjax.results.intervals import Estimates
@@ -227,7 +227,7 @@ class Fit(Estimates):
         tolerance = f"tolerance {about.tol:g} std. errors"
         facts.append(("Solver", f"{about.solver}, {ending}; {tolerance}; {about.precision}"))
         title = about.title if self.converged else f"{about.title}: NOT CONVERGED ({status.name})"
-        return Summary(Table(title, header, rows, facts, self._notes(status)))
+        return Summary(Sheet(title, header, rows, facts, self._notes(status)))
 
     def to_frame(self, level: float = 0.95) -> "pandas.DataFrame":
         """A pandas frame with a row for each parameter."""

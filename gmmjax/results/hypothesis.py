@@ -13,8 +13,8 @@ from gmmjax.inference.chi2_sums import weighted_chi2_tail
 from gmmjax.inference.distributions import chi2_tail, f_tail
 from gmmjax.report.storage import PathLike, storable, write
 from gmmjax.report.tables import (
+    Sheet,
     Summary,
-    Table,
     Tabulated,
     number,
     probability,
@@ -74,7 +74,7 @@ class Test(Tabulated):
         return f"{self.name}: {self._result()}"
 
     def summary(self) -> Summary:
-        return Summary(Table(f"{self.name} test", (), (), [("Result", self._result())]))
+        return Summary(Sheet(f"{self.name} test", (), (), [("Result", self._result())]))
 
     def save(self, path: PathLike) -> None:
         """Write a file that `gmmjax.load` reads."""

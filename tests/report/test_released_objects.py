@@ -78,3 +78,9 @@ def test_a_saved_fit_is_known_by_its_model_whatever_the_wording(name, monkeypatc
     assert gj.stability_test(replace(HAC_EULER), US, fit).df == 2
     with refused("its cov is 'HAC(lags=4)'", "'HAC(center=False, lags=4)'"):
         gj.stability_test(gj.GMM(EULER, cov=gj.HAC(lags=4, center=False)), US, fit)
+
+
+def test_a_summary_that_was_pickled_with_its_old_class_opens():
+    summary = gj.Test(3.84, df=1).summary()
+    old = pickle.dumps(summary, protocol=0).replace(b"Sheet", b"Table")
+    assert pickle.loads(old).to_html() == summary.to_html()
