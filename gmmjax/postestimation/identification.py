@@ -13,10 +13,11 @@ from gmmjax.covariance.protocol import At, Covariance, moment_cov
 from gmmjax.graphs.analysis import is_affine
 from gmmjax.inference.first_stage import FirstStage, first_stage
 from gmmjax.model.gmm import GMM
+from gmmjax.passes.common import linearize, long_run_at
 from gmmjax.passes.protocol import data_pass
-from gmmjax.postestimation.matching import open_fit
+from gmmjax.postestimation.matching import open_any_fit
 from gmmjax.report.tables import Sheet, Summary, Tabulated, fixed, number
-from gmmjax.results.fit import Fit
+from gmmjax.results.fit import Fit, require_converged
 from gmmjax.results.hypothesis import Test
 from gmmjax.sums.sample_moments import SampleMoments
 
@@ -75,22 +76,31 @@ def identification(
 
     The last are given for ``Instrumented`` moments with one residual that is linear in θ. A
     regressor counts as exogenous if the instruments span it. They have no known law under `EWC`,
-    and are left out there.
+    and are left out there. A fit that failed is examined at its first step if that converged, and
+    otherwise at its last iterate.
 
     Examples
     --------
     >>> sorted(gj.identification(model, data, fit).weakest_direction)
     ['beta', 'gamma']
     """
-    bound = open_fit(model, data, fit, args, "gj.identification")
+    bound = open_any_fit(model, data, fit, args, "gj.identification")
     estimator = bound.estimator
     names = np.array(fit.names)[list(estimator.free)]
-    whitener, regular = whiten(np.asarray(fit.moment_cov))
+    jacobian, cov = np.asarray(fit.jacobian)[:, estimator.free], np.asarray(fit.moment_cov)
+    if not fit.converged:
+        backend, x = bound.backend(), estimator.select(bound.theta)
+        mean, slopes = backend.run(linearize, x)
+        jacobian = jacobian if estimator.by_values else np.asarray(slopes)
+        cov = np.asarray(long_run_at(backend, estimator.cov, x, mean).cov)
+        if not (np.isfinite(jacobian).all() and np.isfinite(cov).all()):
+            require_converged(fit, "Where D or S is not finite, gj.identification")
+    whitener, regular = whiten(cov)
     if not regular:
-        variances = np.diag(fit.moment_cov)
+        variances = np.diag(cov)
         whitener = np.diag(np.where(variances > 0, variances, np.inf) ** -0.5)
-    slopes = np.asarray(whitener) @ np.asarray(fit.jacobian)[:, estimator.free]
-    _, values, directions = np.linalg.svd(slopes / np.linalg.norm(slopes, axis=0))
+    slopes = np.asarray(whitener) @ jacobian
+    _, values, directions = np.linalg.svd(slopes * safe_divide(1.0, np.linalg.norm(slopes, axis=0)))
     weakest = directions[-1] * np.sign(directions[-1][np.argmax(np.abs(directions[-1]).round(9))])
     found = Identification(values, dict(zip(names.tolist(), weakest.tolist(), strict=True)))
 

@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import gmmjax as gj
-from tests.common import EULER, START, US, close, refused
+from tests.common import EULER, IV, START, US, close, iv_data, refused
 
 NOISE = np.random.default_rng(0).normal(size=(100, 3))
 X = 1 + 0.1 * NOISE[:, 0]
@@ -128,8 +128,18 @@ def test_parameters_that_enter_as_a_product_did_not_run_off():
     def moments(theta, e):
         return e + 3 - theta.prod()
 
-    failure(gj.GMM(moments), NOISE, ONES, None, "not separately identified", "such as 'theta[1]'")
+    model = gj.GMM(moments)
+    fit = failure(model, NOISE, ONES, None, "not separately identified", "such as 'theta[1]'")
+    close(gj.identification(model, NOISE, fit).singular_values, [2**0.5, 0])
     assert gj.GMM(moments, fixed=["theta[1]"]).fit(NOISE, ONES).converged
+
+
+def test_the_first_stage_needs_no_estimate():
+    data, short = iv_data(), gj.GMM(IV, method="cue", solver=gj.GaussNewton(max_steps=2))
+    failed, model = short.fit(data, ONES, throw=False), gj.GMM(IV)
+    assert not failed.converged
+    expected = gj.identification(model, data, model.fit(data, ONES)).kleibergen_paap_f
+    close(gj.identification(short, data, failed).kleibergen_paap_f, expected)
 
 
 def test_each_remedy_for_a_step_works():
