@@ -154,7 +154,9 @@ def test_system_gmm_says_what_it_assumes_and_offers_the_choice():
 @pytest.mark.slow
 def test_the_bootstrap_with_many_instruments():
     crowded = panel(dynamic_panel(np.random.default_rng(0), 36, 9))
-    draws = gj.bootstrap(crowded.model, crowded.data, crowded.fit(), draws=19, seed=0)
+    with pytest.warns(UserWarning, match="36 independent terms"):
+        fit = crowded.fit()
+    draws = gj.bootstrap(crowded.model, crowded.data, fit, draws=19, seed=0)
     assert draws.converged.all()
     assert "multipliers" in draws.scheme
     roomy = panel()
