@@ -55,8 +55,6 @@ class Checkpoint:
         run = {
             **job.options,
             **dataclasses.asdict(estimator.conventions),
-            "cov key": stable_key(estimator.cov),
-            "solver key": type(estimator.solver).__name__,
             _DATA: _digest(job.inputs),
         }
         self.run: dict[str, object] = json.loads(json.dumps(run))
@@ -80,8 +78,8 @@ class Checkpoint:
         count = min(self.stored, len(results[0]))
         kept: Arrays = self.runner.arrays_of([leaf[:count] for leaf in leaves])
         if not agree_with_refits(self.runner, kept):
-            # A file without stable keys is from before the corrections.
-            if "cov key" not in run and (rule := self._corrected_rule()):
+            # Only the first release, which predates the corrections, lacks this field.
+            if "noise" not in run and (rule := self._corrected_rule()):
                 raise self._foreign(_CORRECTED.format(rule))
             raise self._foreign(
                 "its replications differ when recomputed, so the model, simulator or statistic "
@@ -116,7 +114,7 @@ class Checkpoint:
                 continue
             option = name.removesuffix(" key")
             values = "" if name == _DATA else f" ({run.get(option)!r}, now {self.run[option]!r})"
-            raise self._foreign(f"it has another {option}{values}")
+            raise self._foreign(f"it has another {option.removesuffix('_key')}{values}")
 
     def _corrected_rule(self) -> object:
         """What has been corrected among the rules that this run uses, if anything."""
