@@ -79,9 +79,7 @@ class Graph:
         return len(self.types) - 1
 
 
-def flatten(
-    closed: core.ClosedJaxpr, *, split_powers: bool = False
-) -> tuple[Graph, tuple[Array, ...]]:
+def flatten(closed: core.ClosedJaxpr) -> tuple[Graph, tuple[Array, ...]]:
     """The graph of a trace, and frozen copies of the arrays that it closes over."""
     graph = Graph()
     builder = _Builder(graph)

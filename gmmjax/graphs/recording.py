@@ -45,7 +45,7 @@ class Recording:
         fresh = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)
         with jax.default_matmul_precision("highest"):
             closed, result = fresh(*abstract(like))
-        graph, constants = flatten(closed, split_powers=False)
+        graph, constants = flatten(closed)
         return cls(constants, _Trace(graph, result))
 
     @property

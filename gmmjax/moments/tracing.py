@@ -17,7 +17,7 @@ from gmmjax.base.arrays import Array, Tree, working_dtype
 from gmmjax.base.errors import GMMError, InputError
 from gmmjax.graphs.fingerprint import fingerprint
 from gmmjax.graphs.graph import Graph, flatten
-from gmmjax.graphs.products import join_powers
+from gmmjax.graphs.rewrites import rewrite
 from gmmjax.graphs.user_errors import explained
 from gmmjax.inputs.expectations import Expectation, Rescaled, expectations_in
 from gmmjax.inputs.named import NamedVector
@@ -217,8 +217,8 @@ def _trace(
             signature.args_types,
             schema.abstract(one_row=one_row),
         )
-    graph, constants = flatten(closed, split_powers=True)
-    join_powers(graph, graph.inputs[0])
+    graph, constants = flatten(closed)
+    rewrite(graph, graph.inputs[0])
     leaves, live = graph.inputs[2 + len(signature.args_types) :], graph.live
     columns = {leaf: var for leaf, var in enumerate(leaves) if var in live}
     shapes = [aval.shape for aval in closed.out_avals]

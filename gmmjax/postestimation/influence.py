@@ -21,7 +21,7 @@ from gmmjax.inputs.parameters import Layout, flat
 from gmmjax.model.gmm import GMM
 from gmmjax.passes.protocol import Backend, data_pass
 from gmmjax.postestimation.matching import efficient_cov, flattened, open_fit
-from gmmjax.report.tables import Summary, Table, Tabulated, data_frame, fixed
+from gmmjax.report.tables import Sheet, Summary, Tabulated, data_frame, fixed
 from gmmjax.results.fit import Fit
 from gmmjax.sums.sample_moments import SampleMoments
 
@@ -67,7 +67,7 @@ class Influence(Tabulated):
             f"To first order, leaving a {self.unit} out moves the estimate by minus its influence."
         )
         title = f"The most influential {self.unit}s of {len(relative):,}, in standard errors"
-        return Summary(Table(title, [self.unit, *self.names], rows, notes=[note]))
+        return Summary(Sheet(title, [self.unit, *self.names], rows, notes=[note]))
 
     def __repr__(self) -> str:
         return str(self.summary(5))

@@ -14,8 +14,8 @@ from gmmjax.inference.distributions import critical_value
 from gmmjax.inputs.parameters import Layout
 from gmmjax.report import storage
 from gmmjax.report.tables import (
+    Sheet,
     Summary,
-    Table,
     Tabulated,
     beside_error,
     data_frame,
@@ -160,13 +160,13 @@ class Replications(Tabulated):
                 rows += [[name, *(top for top, _ in cells)], ["", *(below for _, below in cells)]]
         facts = [*self._count_facts(), *self._j_facts(level), *self._statistic_facts()]
         notes = ["Simulation standard errors are in parentheses.", *self.conventions.notes]
-        return Summary(Table(title, header, rows, facts + self.conventions.facts(), notes))
+        return Summary(Sheet(title, header, rows, facts + self.conventions.facts(), notes))
 
     def _without_figures(self, title: str) -> Summary:
         note = "Too few replications converged for any figure."
         if not self.converged.any():
             note = "Every replication failed. Fit one data set with model.fit to see why."
-        return Summary(Table(title, (), (), self._count_facts(), [note]))
+        return Summary(Sheet(title, (), (), self._count_facts(), [note]))
 
     def _count_facts(self) -> list[tuple[str, str]]:
         good = int(self.converged.sum())

@@ -7,7 +7,7 @@ import pytest
 
 import gmmjax as gj
 from gmmjax.graphs.graph import flatten
-from gmmjax.graphs.products import rewrite
+from gmmjax.graphs.rewrites import rewrite
 from tests.common import close, numbers
 
 X = np.arange(1.0, 50)

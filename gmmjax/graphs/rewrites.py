@@ -37,9 +37,6 @@ def rewrite(graph: Graph, theta: int) -> None:
     _join_powers(graph, moving, allowed)
 
 
-join_powers = rewrite
-
-
 def _split_powers(graph: Graph, allowed: set[int]) -> None:
     """Make each power two operations, so that the logarithm of data can be taken once."""
     ops = []
