@@ -8,6 +8,7 @@ import enum
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.errors import InputError
 
 
@@ -72,6 +73,14 @@ class Annotations(NamedTuple):
     facts: tuple[tuple[str, str], ...] = ()
     notes: tuple[str, ...] = ()
     unordered: str | None = None  # if its rows cannot be periods: what it is, why, and the remedy
+
+
+class Reading(NamedTuple):
+    """A model's data as its moments take them."""
+
+    data: Tree
+    weight: Array | None = None  # (l, l): a first weight that comes with them
+    cautions: tuple[str, ...] = ()
 
 
 def first_conflict(chosen: Iterable[Support]) -> str | None:

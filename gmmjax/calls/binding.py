@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from gmmjax.base.arrays import Array, Tree, is_traced, on_host, under_transformation, working_dtype
-from gmmjax.base.errors import InputError, listing
+from gmmjax.base.errors import InputError, listing, warn
 from gmmjax.base.jax_settings import full_precision
 from gmmjax.calls.alignment import (
     equal_clusters,
@@ -20,10 +20,11 @@ from gmmjax.calls.reading import spec_for
 from gmmjax.covariance.custom import covariance_of
 from gmmjax.estimators.estimator import Estimator
 from gmmjax.inputs.columns import to_numbers, to_numpy
+from gmmjax.inputs.expectations import unmet
 from gmmjax.inputs.frames import frame_columns, is_pandas
 from gmmjax.inputs.misread import naming_misread_files
 from gmmjax.inputs.parameters import flatten_start, require_unambiguous
-from gmmjax.inputs.sample import Observations, Sample
+from gmmjax.inputs.sample import Columns, Observations, Sample
 from gmmjax.inputs.table import Table
 from gmmjax.moments.tracing import Signature
 from gmmjax.moments.trial import Trial
@@ -46,6 +47,7 @@ class BoundModel(NamedTuple):
     sample: Sample
     theta: Array
     table: Table
+    cautions: tuple[str, ...] = ()  # of these data, which have been warned of
 
     def backend(self, observer: Observer | None = None) -> OneSample:
         """For a call that is not traced."""
@@ -109,12 +111,12 @@ def bind_model(
         if example is None:
             return Trial(table, theta[0] if many_starts else theta, arg_leaves, labels)
         like = example()
-        table = Table(model._read(like.data)[0])
+        table = Table(model._read(like.data).data)
         return Trial(table, like.theta, like.args, cov.read_labels(table).arrays)
 
     with naming_misread_files(data):
-        data, weight = model._read(data)
-        table, deleted = Table(data, stacked=many_data), 0
+        reading = model._read(data)
+        table, deleted = Table(reading.data, stacked=many_data), 0
         if form._is_resampled and model.missing == "drop":
             trial = trial_of(table, cov.read_labels(table).arrays)
             read = spec_for(model, signature_of(table)._replace(clusters=1)).leaves
@@ -139,9 +141,19 @@ def bind_model(
     sample = estimator.constants._replace(
         observations=Observations(columns, weights, labels), args=arg_leaves
     )
-    return BoundModel(
-        estimator, sample if weight is None else sample._replace(weight=weight), theta, table
-    )
+    if reading.weight is not None:
+        sample = sample._replace(weight=reading.weight)
+    cautions = (*reading.cautions, *_unexpected(estimator, table, columns, many_data))
+    for caution in cautions:
+        warn(caution)
+    return BoundModel(estimator, sample, theta, table, cautions)
+
+
+def _unexpected(estimator: Estimator, table: Table, columns: Columns, stacked: bool) -> list[str]:
+    """Of the columns that are not what a ready-made model takes them for."""
+    parts = estimator.spec.parts.values()
+    expectations = [expectation for part in parts for expectation in part.expectations]
+    return unmet(expectations, columns, table.schema.names, stacked=stacked)
 
 
 def flatten_args(

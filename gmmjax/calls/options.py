@@ -13,6 +13,7 @@ from gmmjax.base.support import (
     Cov,
     Form,
     Need,
+    Reading,
     Solving,
     Support,
     Weighting,
@@ -67,9 +68,8 @@ class Model:
     def _form(self) -> MomentForm:
         return form_of(self.moments)
 
-    def _read(self, data: Tree) -> tuple[Tree, Array | None]:
-        """The data as the moments take them, and a first weight that comes with them."""
-        return data, None
+    def _read(self, data: Tree) -> Reading:
+        return Reading(data)
 
     def _annotations(self) -> Annotations:
         return Annotations()

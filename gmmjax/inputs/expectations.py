@@ -5,7 +5,7 @@ user's own function wraps the model, and renames or rescales the column.
 """
 
 import enum
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import jax.extend.core as core
@@ -13,6 +13,8 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 
 from gmmjax.base.arrays import Array, is_traced
+from gmmjax.base.errors import listing
+from gmmjax.inputs.sample import Columns
 
 _JUDGED_ROWS = 20_000
 _SAME_VALUES = ("convert_element_type", "reshape", "broadcast_in_dim", "squeeze", "copy")
@@ -60,21 +62,49 @@ class Rescaled(NamedTuple):
 
 
 class Expectation(NamedTuple):
+    """A model takes this column, as it is rescaled, for this quantity."""
+
     quantity: Quantity
     source: Rescaled
 
-    def caution(self, name: str, column: Array) -> str | None:
-        """Why the concrete column, of any shape, seems to be something else."""
-        values = np.asarray(column)
-        values = values[:: 1 + len(values) // _JUDGED_ROWS].ravel()
+    def caution(self, name: str, column: Array, *, stacked: bool) -> str | None:
+        """Why a concrete column seems to be something else. A stack's extremes are judged."""
+        if not stacked:
+            return self._of_values(f"Column {name!r}", np.asarray(column))
+        sets = np.asarray(column).reshape(len(column), -1)
+        lowest, highest = np.fmin.reduce(sets, axis=1), np.fmax.reduce(sets, axis=1)
+        ranks = (np.argsort(extremes)[0] for extremes in (lowest, highest, -highest))
+        said = (self._of_values(f"Column {name!r} of data set {i}", sets[i]) for i in ranks)
+        return next(filter(None, said), None)
+
+    def _of_values(self, subject: str, values: np.ndarray) -> str | None:
+        if self.quantity is not Quantity.PROBABILITY:
+            values = values[:: 1 + len(values) // _JUDGED_ROWS]
         values = self.source.scale * values[np.isfinite(values)] + self.source.shift
         if not len(values) or _is_plausible(self.quantity, values):
             return None
         rescaled = "" if self.source == Rescaled(self.source.leaf) else ", as the model gets it,"
         return (
-            f"Column {name!r}{rescaled} runs from {values.min():.4g} to {values.max():.4g}, with "
+            f"{subject}{rescaled} runs from {values.min():.4g} to {values.max():.4g}, with "
             f"median {np.median(values):.4g}. The model needs {_WANTED[self.quantity]}."
         )
+
+
+def unmet(
+    expectations: Iterable[Expectation], columns: Columns, names: Sequence[str], *, stacked: bool
+) -> list[str]:
+    """One caution for each quantity, since a table's many returns are usually wrong alike."""
+    said: dict[Quantity, list[tuple[str, str]]] = {}
+    for expectation in expectations:
+        leaf = expectation.source.leaf
+        if leaf not in columns or is_traced(columns[leaf]):
+            continue
+        if caution := expectation.caution(names[leaf], columns[leaf], stacked=stacked):
+            said.setdefault(expectation.quantity, []).append((names[leaf], caution))
+    return [
+        caution + (f" The same goes for {listing(name for name, _ in rest)}." if rest else "")
+        for (_, caution), *rest in said.values()
+    ]
 
 
 def _is_plausible(quantity: Quantity, values: np.ndarray) -> bool:
@@ -102,10 +132,11 @@ def _seems_gross(values: np.ndarray) -> bool:
 
 def _is_interest_rate(values: np.ndarray) -> bool:
     """In percent one may be near 1. But no asset loses half its value period after period."""
+    if np.mean((values > 0) & (values < 0.5)) < 0.05:
+        return False
     changes = np.diff(values)
     is_sorted = (changes >= 0).all() or (changes <= 0).all()
-    low = np.mean((values > 0) & (values < 0.5)) > 0.05
-    return bool(low and not is_sorted and changes.var() < 0.2 * values.var())
+    return bool(not is_sorted and changes.var() < 0.2 * values.var())
 
 
 def expectations_in(

@@ -106,13 +106,19 @@ class GMM(Model):
         fit = as_jax(shaped(estimator, flat))
         if is_traced(fit):
             return fit
+        if bound.cautions:
+            fit = replace(fit, conventions=fit.conventions.noting(*bound.cautions))
         if flat.converged:
             cautions = cautions_for(bound, flat, found)
             return replace(fit, conventions=fit.conventions.noting(*cautions))
         if flat.status == Status.INVALID_DATA:
             raise InputError(explain_data(bound))
         if throw:
-            # What was amiss in the functions before the fit began is the likeliest cause.
-            causes = (*estimator.spec.cautions, explain_failure(bound, flat, found))
+            # What was amiss before the fit began is the likeliest cause.
+            causes = (
+                *bound.cautions,
+                *estimator.spec.cautions,
+                explain_failure(bound, flat, found),
+            )
             raise EstimationError(" ".join(causes), fit)
         return fit

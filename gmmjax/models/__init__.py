@@ -1,4 +1,4 @@
-"""Ready-made moments and simulators, built from public names only."""
+"""Ready-made moments and simulators. They are ordinary forms and models to the estimator."""
 
 from gmmjax.models.asset_pricing import hansen_jagannathan, linear_sdf, portfolio_choice
 from gmmjax.models.consumption import crra_euler, epstein_zin_euler, habit_euler, lognormal_economy

@@ -2,27 +2,31 @@
 
 from collections.abc import Callable
 
-import jax
-
 from gmmjax import GMM, Instrumented, Vectorized
-from gmmjax.base.arrays import Tree
+from gmmjax.base.arrays import Array, Tree
+from gmmjax.base.errors import require_flag
+from gmmjax.inputs.expectations import Quantity, expect
 from gmmjax.inputs.matrices import InverseSecondMoments
-from gmmjax.models.columns import Keys, as_list, vector
+from gmmjax.models.columns import Keys, Named, NamedMoments, as_list, vector
 
 
-def linear_sdf(returns: Keys, factors: Keys, *, excess: bool = False) -> Callable[..., Tree]:
+def linear_sdf(returns: Keys, factors: Keys, *, excess: bool = False) -> NamedMoments:
     """E[m·R - 1] = 0 for gross returns R, with m = a + b'f and θ = {"a", "b"}.
 
     For ``excess`` returns, which leave the scale of m free: E[(1 + b'f)·R] = 0 and θ = {"b"}.
+    Returns that seem to be of the other kind, or net, get a warning.
 
     Examples
     --------
     >>> moments = gj.models.linear_sdf(["small", "large", "bonds"], ["market"])
     """
+    require_flag("excess", excess)
+    quantity = Quantity.EXCESS_RETURN if excess else Quantity.GROSS_RETURN
 
-    def moments(theta: Tree, obs: Tree) -> dict[str, jax.Array]:
+    def moments(theta: Named, obs: Named) -> dict[str, Array]:
         discount = (1 if excess else theta["a"]) + vector(theta, "b") @ vector(obs, factors)
-        return {name: discount * obs[name] - (0 if excess else 1) for name in as_list(returns)}
+        payoffs = {name: expect(quantity, obs[name]) for name in as_list(returns)}
+        return {name: discount * payoff - (0 if excess else 1) for name, payoff in payoffs.items()}
 
     return moments
 
@@ -47,11 +51,12 @@ def hansen_jagannathan(
     return GMM(moments, method="one-step", weight=weight, **options)
 
 
-def portfolio_choice(share: str, excess_return: str) -> Callable[..., Tree]:
+def portfolio_choice(share: str, excess_return: str) -> NamedMoments:
     """Mean-variance risk aversion λ from a risky share w whose mean is E[r] / (λ·Var r).
 
     θ = {"mean", "variance", "risk_aversion"}. The return's mean and variance are estimated with λ,
-    so that its standard error allows for them.
+    so that its standard error allows for them. Both columns are fractions, and percent gets a
+    warning.
 
     Examples
     --------
@@ -62,10 +67,11 @@ def portfolio_choice(share: str, excess_return: str) -> Callable[..., Tree]:
     2.353
     """
 
-    def moments(theta: Tree, obs: Tree) -> dict[str, jax.Array]:
-        gap = obs[excess_return] - theta["mean"]
+    def moments(theta: Named, obs: Named) -> dict[str, Array]:
+        gap = expect(Quantity.EXCESS_FRACTION, obs[excess_return]) - theta["mean"]
+        held = expect(Quantity.PORTFOLIO_SHARE, obs[share])
         # Multiplied through by λ·Var r, so that no step can cross a pole.
-        demand = obs[share] * theta["risk_aversion"] * theta["variance"] - theta["mean"]
+        demand = held * theta["risk_aversion"] * theta["variance"] - theta["mean"]
         return {"mean": gap, "variance": gap**2 - theta["variance"], "share": demand}
 
     return moments

@@ -6,32 +6,47 @@ import jax
 import jax.numpy as jnp
 
 from gmmjax import InputError, Instrumented
-from gmmjax.base.arrays import Array, Tree
-from gmmjax.models.columns import Keys, as_list
+from gmmjax.base.arrays import Array
+from gmmjax.inputs.expectations import Quantity, expect
+from gmmjax.inputs.lags import shifted_name
+from gmmjax.models.columns import Keys, Named, as_list
 
 _PERSISTENCE, _MEAN_GROWTH, _GROWTH_SD, _RETURN_SD = 0.6, 0.02, 0.04, 0.05
 
 
 def _priced(
-    error: Callable[[Tree, Tree, str], Array], instruments: Keys, returns: Keys, future: list[str]
+    error: Callable[[Named, Named, str], Array], instruments: Keys, returns: Keys, growth: str
 ) -> Instrumented:
     assets = as_list(returns)
-    if unknown := [name for name in as_list(instruments) if name in assets + future]:
-        raise InputError(
-            f"{unknown[0]!r} is not known when the decision is made, so it is no instrument. Use "
-            "its lags, from gj.add_lags."
-        )
+    realised = [_dated(name) for name in (*assets, growth)]
+    for name in as_list(instruments):
+        column, lead = _dated(name)
+        if any(column == other and lead >= date for other, date in realised):
+            raise InputError(
+                f"{name!r} is not known when the decision is made, so it is no instrument. Use "
+                "its lags, from gj.add_lags."
+            )
 
-    def residual(theta: Tree, obs: Tree) -> dict[str, Tree]:
+    def residual(theta: Named, obs: Named) -> dict[str, Array]:
+        expect(Quantity.GROSS_GROWTH, obs[growth])
+        for name in assets:
+            expect(Quantity.GROSS_RETURN, obs[name])
         return {name: error(theta, obs, name) for name in assets}
 
     return Instrumented(residual, as_list(instruments), constant=True)
 
 
+def _dated(name: str) -> tuple[str, int]:
+    """The column of which `add_lags` would make this the lead, and how far ahead it is."""
+    column, _, lead = str(name).rpartition("_lead")
+    return (column, int(lead)) if column and lead.isdecimal() else (name, 0)
+
+
 def crra_euler(instruments: Keys, *, growth: str = "growth", returns: Keys = "ret") -> Instrumented:
     """E[z·(β·growth^(-γ)·R - 1)] = 0 for each gross return R, with θ = {"beta", "gamma"}.
 
-    z is a constant and the ``instruments``, which must be known when the decision is made.
+    z is a constant and the ``instruments``, which must be known when the decision is made. Growth
+    is gross too. Here and in the other Euler equations, net values or percent get a warning.
 
     Examples
     --------
@@ -40,10 +55,10 @@ def crra_euler(instruments: Keys, *, growth: str = "growth", returns: Keys = "re
     0.6129
     """
 
-    def error(theta: Tree, obs: Tree, asset: str) -> Array:
+    def error(theta: Named, obs: Named, asset: str) -> Array:
         return theta["beta"] * obs[growth] ** -theta["gamma"] * obs[asset] - 1
 
-    return _priced(error, instruments, returns, [growth])
+    return _priced(error, instruments, returns, growth)
 
 
 def habit_euler(
@@ -52,8 +67,9 @@ def habit_euler(
     """The Euler equation under an external habit, with θ = {"beta", "gamma", "habit"}.
 
     Marginal utility is (Cₜ - h·Cₜ₋₁)^(-γ), so the discount factor is
-    β·((growth - h) / (1 - h / growth_lag1))^(-γ). The data need that lag, and h must stay below
-    the least growth. With h = 0 this is `crra_euler`.
+    β·((growth - h) / (1 - h / growth_lag1))^(-γ). The data need that lag, or for
+    ``growth="g_lead1"`` the column ``"g"``. The moments are not finite unless h is below the least
+    growth. With h = 0 this is `crra_euler`.
 
     Examples
     --------
@@ -62,11 +78,15 @@ def habit_euler(
     1
     """
 
-    def error(theta: Tree, obs: Tree, asset: str) -> Array:
-        surplus = (obs[growth] - theta["habit"]) / (1 - theta["habit"] / obs[f"{growth}_lag1"])
-        return theta["beta"] * surplus ** -theta["gamma"] * obs[asset] - 1
+    def error(theta: Named, obs: Named, asset: str) -> Array:
+        (column, lead), earlier = _dated(growth), f"{growth}_lag1"
+        earlier = shifted_name(column, 1 - lead) if earlier not in obs else earlier
+        now = obs[growth] - theta["habit"]
+        before = 1 - theta["habit"] / expect(Quantity.GROSS_GROWTH, obs[earlier])
+        # As a ratio, two surpluses below zero would pass for one above it.
+        return theta["beta"] * now ** -theta["gamma"] * before ** theta["gamma"] * obs[asset] - 1
 
-    return _priced(error, instruments, returns, [growth])
+    return _priced(error, instruments, returns, growth)
 
 
 def epstein_zin_euler(
@@ -86,7 +106,7 @@ def epstein_zin_euler(
     >>> moments = gj.models.epstein_zin_euler(["growth_lag1", "market_lag1"], returns="bill")
     """
 
-    def error(theta: Tree, obs: Tree, name: str) -> Array:
+    def error(theta: Named, obs: Named, name: str) -> Array:
         power = theta["lambda"]
         log_m = (
             jnp.log(theta["beta"])
@@ -97,7 +117,7 @@ def epstein_zin_euler(
             return jnp.exp(power * log_m) * obs[name] / obs[market] - 1
         return log_m * _expm1_over(power * log_m)
 
-    return _priced(error, instruments, list(dict.fromkeys([market, *as_list(returns)])), [growth])
+    return _priced(error, instruments, list(dict.fromkeys([market, *as_list(returns)])), growth)
 
 
 def _expm1_over(x: Array) -> Array:
@@ -109,7 +129,7 @@ def _expm1_over(x: Array) -> Array:
     )
 
 
-def lognormal_economy(key: jax.Array, theta: Tree, n: int) -> dict[str, jax.Array]:
+def lognormal_economy(key: jax.Array, theta: Named, n: int) -> dict[str, jax.Array]:
     """Draw n periods of ``growth`` and ``ret`` with E[β·growth^(-γ)·ret | past] = 1 exactly.
 
     Log growth is a stationary AR(1) with mean 0.02, persistence 0.6 and shocks of s.d. 0.04. The

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 
 from gmmjax import InputError, Instrumented
 from gmmjax.base.arrays import Array, Tree
-from gmmjax.models.columns import Keys, as_list, vector
+from gmmjax.inputs.expectations import Quantity, expect
+from gmmjax.models.columns import Keys, Named, NamedMoments, as_list, vector
 
 
-def mean_variance(x: str) -> Callable[..., Tree]:
+def mean_variance(x: str) -> NamedMoments:
     """The moments x - mean and (x - mean)² - variance, for θ = {"mean", "variance"}.
 
     Examples
@@ -24,7 +25,7 @@ def mean_variance(x: str) -> Callable[..., Tree]:
     Fit(mean=4 (1.2748), variance=6.5 (1.25), n=4)
     """
 
-    def moments(theta: Tree, obs: Tree) -> dict[str, jax.Array]:
+    def moments(theta: Named, obs: Named) -> dict[str, Array]:
         gap = obs[x] - theta["mean"]
         return {"mean": gap, "variance": gap**2 - theta["variance"]}
 
@@ -40,7 +41,7 @@ def _single_index(
 ) -> Instrumented:
     names = as_list(x)
 
-    def residual(theta: Tree, obs: Tree) -> Array:
+    def residual(theta: Tree, obs: Named) -> Array:
         regressors = vector(obs, names)
         if isinstance(theta, Mapping):
             theta = vector(theta, ["const"] * constant + names)
@@ -86,7 +87,11 @@ def logit(
     --------
     >>> moments = gj.models.logit("works", ["educ", "age"])
     """
-    return _single_index(lambda y, index: y - jax.nn.sigmoid(index), y, x, instruments, constant)
+
+    def error(y: Array, index: Array) -> Array:
+        return expect(Quantity.PROBABILITY, y) - jax.nn.sigmoid(index)
+
+    return _single_index(error, y, x, instruments, constant)
 
 
 def poisson(

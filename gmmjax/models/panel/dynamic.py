@@ -24,7 +24,7 @@ from gmmjax.inputs.parameters import flat
 from gmmjax.models.columns import Keys, as_list
 from gmmjax.models.panel import notes
 from gmmjax.models.panel.design import Specification, Style, Term, all_instruments
-from gmmjax.models.panel.equations import Equations
+from gmmjax.models.panel.equations import PanelEquations
 from gmmjax.models.panel.instruments import EQUATIONS, Requests, barred_regressors, groups_of
 from gmmjax.models.panel.model import Linear, PanelGMM, Reader
 from gmmjax.models.panel.selection import select, without_rounding
@@ -149,7 +149,9 @@ class DynamicPanel:
         grids = {name: without_rounding(np.asarray(grid)) for name, grid in grids.items()}
         found = select(spec, grids, time_effects=time_effects, inverts_s=method != "one-step")
         spec, offered = found.spec, all_instruments(found.spec)
-        equations = Equations(spec, {name: grid[:, found.units] for name, grid in grids.items()})
+        equations = PanelEquations(
+            spec, {name: grid[:, found.units] for name, grid in grids.items()}
+        )
         moment_names = [offered[i].name for i in found.kept]
         cautions = notes.cautions(found, equations)
         if len(moment_names) < len(spec.names):

@@ -26,7 +26,7 @@ def _zero_unless(seen: Array, values: Array) -> Array:
     return where(seen & (values == values), values, 0)
 
 
-class Equations:
+class PanelEquations:
     """A panel's equations, in the order of ``spec.dates``. One that is not observed is zero.
 
     `outcome` and each of the terms in `own` are (periods, units), and so is `complete`, which

@@ -9,12 +9,12 @@ import numpy as np
 
 from gmmjax import GMM, InputError, Robust
 from gmmjax.base.arrays import Array, Tree, array_module, is_traced
-from gmmjax.base.errors import listing, warn
-from gmmjax.base.support import Annotations, Support, Weighting
+from gmmjax.base.errors import listing
+from gmmjax.base.support import Annotations, Reading, Support, Weighting
 from gmmjax.inputs.named import NamedVector
 from gmmjax.inputs.panels import Cells, wide
 from gmmjax.models.panel.design import Specification, all_instruments
-from gmmjax.models.panel.equations import Equations, Grids
+from gmmjax.models.panel.equations import Grids, PanelEquations
 from gmmjax.models.panel.notes import crowding
 from gmmjax.models.panel.products import products_of
 from gmmjax.models.panel.selection import (
@@ -36,14 +36,6 @@ class Linear:
     def __call__(self, theta: Mapping[str, Array], obs: Mapping[str, Array]) -> NamedVector:
         errors = obs["zy"] - obs["zx"] @ jnp.array([theta[name] for name in self.names])
         return NamedVector(errors, tuple(self.moment_names))
-
-
-class Reading(NamedTuple):
-    """Data as the moments take them, any first weight that comes with them, and warnings."""
-
-    data: Tree
-    weight: Array | None = None
-    cautions: tuple[str, ...] = ()
 
 
 class Reader(NamedTuple):
@@ -82,18 +74,12 @@ class PanelGMM(GMM):
     def _is_exact(self) -> bool:
         return len(self.reader.kept) == len(self.reader.spec.names)
 
-    def _read(self, data: Tree) -> tuple[Tree, Array | None]:
-        reading = self._reading(data)
-        for caution in reading.cautions:
-            warn(caution)
-        return reading.data, reading.weight
-
-    def _reading(self, data: Tree) -> Reading:
+    def _read(self, data: Tree) -> Reading:
         if isinstance(data, Mapping) and {"zy", "zx"} <= data.keys():
             return Reading(data, cautions=self._of_products(data["zy"], data["zx"]))
         reader, spec = self.reader, self.reader.spec
         grids, cells = wide(data, reader.unit, reader.time, spec.columns)
-        known = Equations(spec, _with_stand_ins(grids, cells))
+        known = PanelEquations(spec, _with_stand_ins(grids, cells))
         units = self._units_of(known)
         if not units.all():
             grids = {name: grid[:, units] for name, grid in grids.items()}
@@ -132,7 +118,7 @@ class PanelGMM(GMM):
             "is still that panel's. For a weight of their own, pass the long table.",
         )
 
-    def _units_of(self, equations: Equations) -> np.ndarray:
+    def _units_of(self, equations: PanelEquations) -> np.ndarray:
         """Those of another table that have an equation, if its periods suit the model."""
         spec = equations.spec
         if len(equations.outcome) != len(spec.labels):

@@ -6,11 +6,11 @@ from gmmjax.base.errors import listing
 from gmmjax.inputs.lags import shifted_name
 from gmmjax.inputs.periods import Periods
 from gmmjax.models.panel.design import Style, all_instruments
-from gmmjax.models.panel.equations import Equations
-from gmmjax.models.panel.selection import Usable, unchanging_terms
+from gmmjax.models.panel.equations import PanelEquations
+from gmmjax.models.panel.selection import UsablePanel, unchanging_terms
 
 
-def assumptions(equations: Equations) -> list[str]:
+def assumptions(equations: PanelEquations) -> list[str]:
     spec = equations.spec
     if not spec.system:
         return []
@@ -49,7 +49,7 @@ def shared_dates(time: str, periods: Periods) -> list[str]:
     ]
 
 
-def cautions(found: Usable, equations: Equations) -> list[str]:
+def cautions(found: UsablePanel, equations: PanelEquations) -> list[str]:
     spec, instruments = found.spec, all_instruments(found.spec)
     left_out = {*found.redundant, *found.thin}
     giving = {instruments[i].group for i in found.kept}
@@ -72,7 +72,7 @@ def cautions(found: Usable, equations: Equations) -> list[str]:
     return listed + _lacking_levels(found, equations) + crowding(size, found.units.sum())
 
 
-def _lacking_levels(found: Usable, equations: Equations) -> list[str]:
+def _lacking_levels(found: UsablePanel, equations: PanelEquations) -> list[str]:
     """Only a standard instrument in levels can stand for what never changes within a unit."""
     spec, instruments = found.spec, all_instruments(found.spec)
     in_levels = [

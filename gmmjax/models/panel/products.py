@@ -12,7 +12,7 @@ from gmmjax.base.arrays import Array, array_module, where
 from gmmjax.base.linalg import gram, whiten
 from gmmjax.base.memory import require_memory
 from gmmjax.models.panel.design import Instrument, Specification
-from gmmjax.models.panel.equations import Equations, Grids
+from gmmjax.models.panel.equations import Grids, PanelEquations
 
 # Units are taken in blocks whose working arrays hold about this many numbers.
 _BLOCK_NUMBERS = 1 << 22
@@ -50,14 +50,16 @@ def products_of(spec: Specification, grids: Grids, instruments: Sequence[Instrum
     total, having = np.zeros((size, size)), np.zeros(size, int)
     for first in range(0, units, step):
         block = {name: grid[:, first : first + step] for name, grid in grids.items()}
-        found = _of_block(Equations(spec, block), dense, sparse)
+        found = _of_block(PanelEquations(spec, block), dense, sparse)
         total, having = total + found.gram, having + found.units
         blocks.append((found.zy, found.zx))
     zy, zx = map(xp.concatenate, zip(*blocks, strict=True))
     return Products(zy, zx, total, having).of(np.argsort(order))
 
 
-def _of_block(equations: Equations, dense: list[Instrument], sparse: list[Instrument]) -> Products:
+def _of_block(
+    equations: PanelEquations, dense: list[Instrument], sparse: list[Instrument]
+) -> Products:
     """The dense instruments come first. Each of the sparse ones has only one equation."""
     xp, seen = array_module(equations.grids), equations.seen
     own = np.array([z.equation for z in sparse], int)

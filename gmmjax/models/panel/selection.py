@@ -10,7 +10,7 @@ from gmmjax.base.arrays import epsilon
 from gmmjax.base.linalg import gram, redundant_rows, whiten
 from gmmjax.diagnosis.singular import correlations, dependent_columns
 from gmmjax.models.panel.design import Specification, all_instruments
-from gmmjax.models.panel.equations import Equations, Grids
+from gmmjax.models.panel.equations import Grids, PanelEquations
 from gmmjax.models.panel.products import Products, products_of
 
 # An instrument that the others explain this well adds no moment.
@@ -19,7 +19,7 @@ _REDUNDANT = 1e-11
 _ROUNDING = 16
 
 
-class Usable(NamedTuple):
+class UsablePanel(NamedTuple):
     """The part of a panel that is fitted, and the names of the instruments that are left out."""
 
     spec: Specification
@@ -30,12 +30,14 @@ class Usable(NamedTuple):
     thin: list[str]
 
 
-def select(spec: Specification, grids: Grids, *, time_effects: bool, inverts_s: bool) -> Usable:
+def select(
+    spec: Specification, grids: Grids, *, time_effects: bool, inverts_s: bool
+) -> UsablePanel:
     """If S is to be inverted and cannot be, what too few units have is left out."""
     found = _without_repeats(spec, grids, time_effects)
     if not inverts_s or not len(found.spec.names) <= len(found.kept) <= found.units.sum():
         return found
-    counts = np.asarray(Equations(spec, grids).complete).sum(axis=1)
+    counts = np.asarray(PanelEquations(spec, grids).complete).sum(axis=1)
     sparse = (counts > 0) & (counts <= min(len(spec.labels), found.units.sum() / 10))
     # A time effect fits the error of a lone unit exactly, so its period must go as a whole.
     if time_effects and sparse.any() and (1 in counts or _dependent(found).any()):
@@ -54,7 +56,7 @@ def select(spec: Specification, grids: Grids, *, time_effects: bool, inverts_s: 
     return found
 
 
-def _dependent(found: Usable) -> np.ndarray:
+def _dependent(found: UsablePanel) -> np.ndarray:
     """The instruments that make S singular after the first step."""
     zy, zx = found.products.zy, found.products.zx
     whitener = whiten(found.products.gram)[0]
@@ -63,8 +65,8 @@ def _dependent(found: Usable) -> np.ndarray:
     return np.zeros(len(cov), bool) if whiten(cov)[1] else dependent_columns(correlations(cov))[0]
 
 
-def _without_repeats(spec: Specification, grids: Grids, time_effects: bool) -> Usable:
-    equations = Equations(spec, grids)
+def _without_repeats(spec: Specification, grids: Grids, time_effects: bool) -> UsablePanel:
+    equations = PanelEquations(spec, grids)
     units = units_with_equations(equations)
     if time_effects:
         spec = replace(spec, dummies=periods_with_effects(equations))
@@ -73,7 +75,7 @@ def _without_repeats(spec: Specification, grids: Grids, time_effects: bool) -> U
     found = products_of(spec, {name: grid[:, units] for name, grid in grids.items()}, instruments)
     kept = independent_instruments(found)
     repeats = [instruments[i].name for i in np.setdiff1d(np.flatnonzero(found.units), kept)]
-    return Usable(spec, units, kept, found.of(kept), repeats, [])
+    return UsablePanel(spec, units, kept, found.of(kept), repeats, [])
 
 
 def independent_instruments(found: Products) -> np.ndarray:
@@ -82,7 +84,7 @@ def independent_instruments(found: Products) -> np.ndarray:
     return np.delete(present, redundant_rows(found.gram[present][:, present], _REDUNDANT))
 
 
-def units_with_equations(equations: Equations) -> np.ndarray:
+def units_with_equations(equations: PanelEquations) -> np.ndarray:
     """(units,): a mask. It is an error if no unit has a transformed equation."""
     spec, needed = equations.spec, equations.spec.deepest + 2
     if len(spec.labels) >= needed and equations.seen[spec.part("difference")].any():
@@ -102,7 +104,7 @@ def units_with_equations(equations: Equations) -> np.ndarray:
     )
 
 
-def periods_with_effects(equations: Equations) -> tuple[int, ...]:
+def periods_with_effects(equations: PanelEquations) -> tuple[int, ...]:
     """Those that need a dummy. Under deviations, and beside a constant, the first is the base."""
     if equations.spec.system or equations.spec.deviations:
         return tuple(np.flatnonzero(equations.complete.any(axis=1))[1:].tolist())
@@ -121,13 +123,13 @@ def without_rounding(grid: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(grid), grid, np.fmax.reduce(grid))
 
 
-def unchanging_terms(equations: Equations) -> list[int]:
+def unchanging_terms(equations: PanelEquations) -> list[int]:
     """The places of the regressors that never change within a unit."""
     used = (np.where(equations.complete, grid, np.nan) for grid in equations.own)
     return [i for i, grid in enumerate(used) if not (_spread_within_units(grid) > 0).any()]
 
 
-def _require_changes(equations: Equations) -> None:
+def _require_changes(equations: PanelEquations) -> None:
     for i in unchanging_terms(equations):
         if not (equations.spec.system and np.where(equations.complete, equations.own[i], 0).any()):
             raise InputError(
