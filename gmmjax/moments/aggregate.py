@@ -13,7 +13,7 @@ from gmmjax.base.errors import InputError, listing, require_count, require_funct
 from gmmjax.base.support import Cov, Form, Need, Support
 from gmmjax.inputs.parameters import path_name
 from gmmjax.moments.protocol import MOMENT_FUNCTION, MomentForm, SampleDesign, calling
-from gmmjax.moments.row_order import resampled_behaviour
+from gmmjax.moments.row_order import order_test
 from gmmjax.moments.spec import MomentSpec, Resamples
 from gmmjax.moments.tracing import Signature, Traced, flat_values, trace, trace_with_extra
 
@@ -156,5 +156,5 @@ def resampled_spec(
         rows=rows,
         per_row=False,
         resampling=Resamples(draws, seed, signature.clusters),
-        examine=partial(resampled_behaviour, plain, signature.clusters),
+        examine=order_test(plain, signature.clusters),
     )

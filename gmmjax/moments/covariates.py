@@ -6,7 +6,7 @@ rows of the data r times over, then the next `block` rows. So n is tiling, and 1
 
 import hashlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +17,8 @@ from gmmjax.graphs.written import embedded_arrays
 from gmmjax.moments.tracing import Behaviour, Traced
 from gmmjax.moments.trial import Trial, evaluator, known
 
-_MOST_ROWS, _MOST_COLUMNS = 4096, 32
+_LEAST_ROWS, _MOST_ROWS, _MOST_COLUMNS = 10, 4096, 32
+_SHARED = 0.4  # an array holds a column if it has this share of its rows' values, all distinct
 _STEPS = (1e-3, 0.3)  # for a smooth simulator, and for one that makes discrete choices
 _STRONG = 0.7  # a correlation that counts, however few or persistent the rows
 _KEYS = np.array([[0, 1], [0, 2]], np.uint32)
@@ -45,11 +46,21 @@ class CovariateTest:
         self.copies = 0 if simulated_rows % rows else simulated_rows // rows
         self._simulations = Cache(capacity=4)
 
+    @cached_property
+    def has_own_draws(self) -> bool:
+        """Whether it draws some shocks with the key that it is given, and some with its own."""
+        graph = self.simulator.graph
+        keyed = graph.descendants(graph.inputs[1:2])
+        own = (op for op in graph.ops if op.name == "random_bits" and keyed.isdisjoint(op.inputs))
+        return self.uses_key and any(graph.size(op.outputs[0]) > 1 for op in own)
+
     def may_condition(self, args: int) -> bool:
         """Whether it reads or counts anything that could hold a value for each row or group."""
         graph, rows = self.simulator.graph, self.rows
         read = graph.live & {*graph.inputs[2 : 2 + args], *graph.closed_over}
         sizes = [*map(graph.size, read), *map(np.size, embedded_arrays(graph))]
+        if self.has_own_draws:
+            return True
         counted = [graph.size(op.outputs[0]) for op in graph.ops if op.name == "iota"]
         return any(size >= rows / 2 for size in sizes + counted) or any(
             size > 4 and rows % size == 0 for size in sizes
@@ -67,12 +78,13 @@ class CovariateTest:
         columns_read = found.columns_read(trial)
         if columns_read and found.follows([trial.column(leaf) for leaf in columns_read]):
             return Behaviour(block=found.block)
-        if columns_read:
-            return Behaviour(unpaired=columns_read)
+        if unpaired := columns_read or found.columns_followed(trial):
+            return Behaviour(unpaired=unpaired, unseen=found.shares_rows)
         # Pairing is valid for unrelated rows too, so it is the choice in doubt.
-        unseen = any(column is None for column in columns)
-        if (unseen and found.copies_agree) or found.is_partly_drawn_before:
+        if self.copies and any(column is None for column in columns) and found.copies_agree:
             return Behaviour(block=found.block)
+        if found.shares_rows:
+            return Behaviour(block=found.block if self.copies else None, unseen=True)
         return Behaviour(unseen=self.copies > 1 and found.hidden > (not self.uses_key))
 
 
@@ -88,18 +100,22 @@ class _Simulations:
         arrays = [a for a in (*arrays, *embedded_arrays(graph)) if not is_key(a)]
         self._arrays = [np.asarray(a) for a in arrays if not is_traced(a) and a.size > 1]
         self.hidden = sum(is_traced(a) and a.size >= test.simulated_rows for a in arrays)
-        self._rows = np.unique(np.linspace(0, test.rows - 1, _MOST_ROWS).astype(int))
+        self._rows = _evenly(test.rows, _MOST_ROWS)
 
     def follows(self, columns: Sequence[np.ndarray | None]) -> bool:
         """Whether the simulated rows are correlated with their actual rows, beyond chance."""
+        return bool(self._test.copies) and self._correlated(self._paired, columns, _STRONG)
+
+    def _correlated(
+        self, ours: np.ndarray | None, columns: Sequence[np.ndarray | None], most: float
+    ) -> bool:
         seen = [c[self._rows] for c in columns if c is not None and len(c) == self._test.rows]
-        if not seen or not self._test.copies:
+        if ours is None or not seen:
             return False
-        actual = _standardised(_with_squares(seen))
-        simulated, persistence = self._paired
-        # Bartlett's variance of the correlation between two unrelated, persistent series.
-        both = np.clip(np.outer(persistence, _persistence(actual)), 0, 0.999)
-        return self._is_clear(simulated.T @ actual, (1 + both) / (1 - both))
+        actual = _standardised(_with_spreads(seen))
+        # Bartlett's effective number of rows, for the correlation of two persistent series.
+        both = np.clip(np.outer(_persistence(ours), _persistence(actual)), 0, 0.999)
+        return _is_clear(ours.T @ actual, len(ours) * (1 - both) / (1 + both), most)
 
     @cached_property
     def block(self) -> int:
@@ -112,18 +128,34 @@ class _Simulations:
 
     @cached_property
     def copies_agree(self) -> bool:
-        return bool(self._test.copies) and self._is_clear(self._agreement(self.block))
+        return _is_clear(self._agreement(self.block), len(self._rows))
 
     @cached_property
-    def is_partly_drawn_before(self) -> bool:
+    def shares_rows(self) -> bool:
         """Whether it uses its key, and also a value for each row that every simulation shares."""
-        test = self._test
-        rows = test.simulated_rows
+        test, rows = self._test, self._test.simulated_rows
         continuous = (len(np.unique(a)) > rows / 2 for a in self._arrays if a.size >= rows)
-        if not (test.copies and test.uses_key and any(continuous)):
+        if rows < _LEAST_ROWS or not (test.has_own_draws or (test.uses_key and any(continuous))):
             return False
-        first, second = (_standardised(m[self._rows]) for m in (self._first, self._second))
-        return self._is_clear((first * second).sum(axis=0))
+        tried = _evenly(rows, _MOST_ROWS)
+        first, second = (_standardised(m[tried]) for m in (self._first, self._second))
+        return _is_clear((first * second).sum(axis=0), len(tried))
+
+    def columns_followed(self, trial: Trial) -> tuple[int, ...]:
+        """The simulated leaves of the data that go row by row with some array that it reads."""
+        arrays = self._in_the_datas_order
+        columns = {leaf: trial.column(leaf) for leaf in self._test.leaves if arrays is not None}
+        return tuple(
+            leaf for leaf, column in columns.items() if self._correlated(arrays, [column], most=1)
+        )
+
+    @cached_property
+    def _in_the_datas_order(self) -> np.ndarray | None:
+        """The n first and last entries of what it reads, unless they are a grid."""
+        rows = self._test.rows
+        vectors = (v for v in self._unsorted if len(v) >= rows and _zigzags(v))
+        ends = [end[self._rows] for vector in vectors for end in (vector[:rows], vector[-rows:])]
+        return _standardised(_few_columns(ends)) if ends else None
 
     def columns_read(self, trial: Trial) -> tuple[int, ...]:
         """The leaves of the data whose values the simulator reads, in any order."""
@@ -146,32 +178,25 @@ class _Simulations:
             return False
         return any(
             np.array_equal(np.repeat(values, len(vector) // len(values)), vector)
-            or _are_among(np.unique(values), vector).sum() > max(0.4 * len(values), 10)
+            or _are_among(np.unique(values), vector).sum() > max(_SHARED * len(values), _LEAST_ROWS)
             for vector in likely
         )
 
     @cached_property
-    def _vectors(self) -> list[np.ndarray]:
-        """Each array that it reads, whole and along any long axis, sorted. Grids are left out."""
-
-        def of(array: np.ndarray) -> Iterator[np.ndarray]:
-            yield array.ravel()
+    def _unsorted(self) -> list[np.ndarray]:
+        """Each array that it reads, whole and along any axis, if that is long enough."""
+        least, vectors = _SHARED * self._test.rows, []
+        for array in self._arrays:
+            vectors.append(array.ravel().astype(float))
             for axis, length in enumerate(array.shape):
-                if self._test.rows / 2 <= length < array.size:
-                    yield from _few_columns([np.moveaxis(array, axis, 0)]).T
+                if least <= length < array.size:
+                    vectors.extend(_few_columns([np.moveaxis(array, axis, 0)]).T)
+        return [vector for vector in vectors if len(vector) >= least]
 
-        vectors = (v.astype(float) for a in self._arrays for v in of(a))
-        rows = self._test.rows
-        return [
-            np.sort(vector)
-            for vector in vectors
-            if len(vector) == rows or (len(vector) >= 0.4 * rows and (np.diff(vector) <= 0).any())
-        ]
-
-    def _is_clear(self, correlations: np.ndarray, inflation: np.ndarray | float = 1.0) -> bool:
-        errors = math.sqrt(2 * math.log(correlations.size)) + 2.5
-        chance = errors * np.sqrt(inflation / len(self._rows))
-        return bool((np.abs(correlations) > np.minimum(chance, _STRONG)).any())
+    @cached_property
+    def _vectors(self) -> list[np.ndarray]:
+        """Those, sorted. One that was sorted already is a grid, unless it has the data's length."""
+        return [np.sort(v) for v in self._unsorted if len(v) == self._test.rows or _zigzags(v)]
 
     def _copies(self, block: int) -> np.ndarray:
         """(rows tried, r): the simulated rows of each."""
@@ -187,9 +212,8 @@ class _Simulations:
         return np.asarray((_standardised(first) * _standardised(others)).sum(axis=0))
 
     @cached_property
-    def _paired(self) -> tuple[np.ndarray, np.ndarray]:
-        simulated = _standardised(self._first[self._copies(self.block)].mean(axis=1))
-        return simulated, _persistence(simulated)
+    def _paired(self) -> np.ndarray:
+        return _standardised(self._first[self._copies(self.block)].mean(axis=1))
 
     @cached_property
     def _first(self) -> np.ndarray:
@@ -200,10 +224,10 @@ class _Simulations:
         return self._simulated(_KEYS[1]) if self._test.uses_key else self._first
 
     def _simulated(self, key: np.ndarray) -> np.ndarray:
-        """(N, columns): the simulated columns, their squares, and their changes with θ."""
+        """(N, columns): the simulated columns, their spreads, and their changes with θ."""
         theta = self._theta
         level = _few_columns(self._evaluate(theta, key, {}))
-        found = [_with_squares([level])]
+        found = [_with_spreads([level])]
         sizes = np.sign(theta) * np.maximum(np.abs(theta), 1)
         for place in _evenly(len(theta)):
             for step in (_STEPS[0] * theta, _STEPS[1] * sizes):
@@ -214,8 +238,19 @@ class _Simulations:
         return np.hstack(found)
 
 
-def _evenly(size: int) -> np.ndarray:
-    return np.unique(np.linspace(0, size - 1, _MOST_COLUMNS).astype(int))
+def _is_clear(correlations: np.ndarray, rows: np.ndarray | int, most: float = _STRONG) -> bool:
+    """Whether the largest is beyond what chance gives with so many rows and so many tries."""
+    chance = (math.sqrt(2 * math.log(correlations.size)) + 3) / np.sqrt(rows)
+    return bool((np.abs(correlations) > np.minimum(chance, most)).any())
+
+
+def _evenly(size: int, most: int = _MOST_COLUMNS) -> np.ndarray:
+    return np.linspace(0, size - 1, min(size, most)).round().astype(int)
+
+
+def _zigzags(vector: np.ndarray) -> bool:
+    steps = np.diff(vector)
+    return bool((steps < 0).any() and (steps > 0).any())
 
 
 def _few_columns(arrays: Sequence[np.ndarray]) -> np.ndarray:
@@ -225,7 +260,7 @@ def _few_columns(arrays: Sequence[np.ndarray]) -> np.ndarray:
     return np.where(np.isfinite(matrix), matrix, np.nan).astype(float)
 
 
-def _with_squares(arrays: Sequence[np.ndarray]) -> np.ndarray:
+def _with_spreads(arrays: Sequence[np.ndarray]) -> np.ndarray:
     """A covariate may move the spread of a column and leave its mean alone."""
     matrix = _few_columns(arrays)
     return np.hstack([matrix, np.abs(_standardised(matrix))])

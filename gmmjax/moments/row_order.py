@@ -8,8 +8,9 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from gmmjax.base.arrays import epsilon, negligible, working_dtype
-from gmmjax.graphs.graph import Graph
+from gmmjax.graphs.usage import Usage, usage
 from gmmjax.inputs.table import Schema
+from gmmjax.moments.spec import Examiner
 from gmmjax.moments.tracing import Behaviour, Traced
 from gmmjax.moments.trial import Trial, evaluator
 
@@ -19,36 +20,27 @@ _HARMLESS = 0.1
 # Resamples that miss the sample's own value by this many standard deviations are no copies of it.
 _BIASED = 2
 _SMALL_GROUP = 20
-_KEEPS_IDS = frozenset(
-    "convert_element_type reshape squeeze broadcast_in_dim transpose slice concatenate copy "
-    "select_n add sub mul clamp".split()
-)
 _NO_KEY = np.zeros(2, np.uint32)
 
 
-def resampled_behaviour(function: Traced, clusters: int | None, trial: Trial) -> Behaviour:
+def order_test(function: Traced, clusters: int | None) -> Examiner:
     """`function` takes θ and the whole sample, which has this many clusters of one size."""
-    grouping = [leaf for leaf, var in function.columns.items() if _groups_by(function.graph, var)]
-    given = {leaf: trial.column(leaf) for leaf in function.columns}
-    hidden = [leaf for leaf, column in given.items() if column is None]
-    for columns in _completed(given, trial.table.schema):
-        test = _Shuffling(function, trial, columns, clusters)
-        ids = [leaf for leaf in grouping if leaf not in hidden and test.is_nested(leaf)]
-        if ids and not test.depends_on_order(staying=ids):
-            relabelled, ids = tuple(ids), []
-        elif test.depends_on_order(staying=()):
-            return Behaviour(ordered=True)
-        else:
-            relabelled = ()
-        others = [leaf for leaf in grouping if leaf not in relabelled]
-        if clusters:
-            ids += [leaf for leaf in others if leaf in hidden]
-        ids += [i for i in others if i not in (*ids, *hidden) and test.has_small_groups(i)]
-        if not ids and others and not hidden and test.is_biased(staying=relabelled):
-            ids = others
-        if not hidden or test.varies(staying=relabelled):
-            break
-    return Behaviour(relabelled=relabelled, merged=tuple(ids))
+    uses = {leaf: usage(function.graph, var) for leaf, var in function.columns.items()}
+
+    def examine(trial: Trial) -> Behaviour:
+        given = {leaf: trial.column(leaf) for leaf in function.columns}
+        seen = {leaf: use for leaf, use in uses.items() if given[leaf] is not None}
+        for columns in _completed(given, trial.table.schema):
+            shuffling = _Shuffling(function, trial, columns, clusters)
+            found = shuffling.behaviour(seen)
+            if found.ordered or len(seen) == len(uses) or shuffling.varies(found.relabelled):
+                break
+        # Traced ids may or may not lie within the clusters.
+        whole = trial.table.schema.exact_types
+        unseen = (i for i, use in uses.items() if i not in seen and whole[i] and use.groups)
+        return found._replace(merged=(*found.merged, *unseen)) if clusters else found
+
+    return examine
 
 
 def _completed(
@@ -74,21 +66,6 @@ def _completed(
         }
 
 
-def _groups_by(graph: Graph, column: int) -> bool:
-    """Whether the column's values say which rows belong together, as in a sum by group."""
-    ids = {column}
-    for op in graph.ops:
-        if not ids.intersection(op.inputs):
-            continue
-        if op.name.startswith("scatter") and op.inputs[1] in ids:
-            return True
-        if op.name in ("eq", "ne") and all(graph.size(var) > 1 for var in op.inputs):
-            return True
-        if op.name in _KEEPS_IDS:
-            ids.update(op.outputs)
-    return False
-
-
 class _Shuffling:
     """The function on one sample, with its units (rows or whole clusters) in other places."""
 
@@ -107,24 +84,40 @@ class _Shuffling:
         self._random = np.random.default_rng(0)
         self._value = self._of(columns)
 
-    def is_nested(self, leaf: int) -> bool:
+    def behaviour(self, uses: dict[int, Usage]) -> Behaviour:
+        """`uses` covers the columns that are not made up."""
+        columns = self._columns
+        suspects = (leaf for leaf, use in uses.items() if use.groups or not use.as_number)
+        ids = [i for i in suspects if columns[i].ndim == 1 and not (columns[i] % 1).any()]
+        nested = [leaf for leaf in ids if self._is_nested(leaf)]
+        staying = tuple(leaf for leaf in nested if not uses[leaf].as_number)
+        if not staying or self._depends_on_order(staying):
+            # An id that looks something up must go along with its rows.
+            staying = ()
+            if self._depends_on_order(staying):
+                return Behaviour(ordered=True)
+        grouping = [leaf for leaf in ids if uses[leaf].groups and leaf not in staying]
+        merged = [i for i in grouping if i in nested or self._has_small_groups(i, uses[i].groups)]
+        if grouping and not merged and len(uses) == len(columns) and self._is_biased(staying):
+            merged = grouping
+        return Behaviour(relabelled=staying, merged=tuple(merged))
+
+    def _is_nested(self, leaf: int) -> bool:
         """Whether the column numbers groups of rows, each of which lies within one cluster."""
         column = self._columns[leaf]
-        if column.ndim > 1 or (column != column.round()).any():
-            return False
         groups = len(np.unique(column))
         within = np.sort(column[self._members], axis=1)
         pairs = len(within) + np.count_nonzero(np.diff(within, axis=1))
         return bool(pairs == groups < len(column))
 
-    def has_small_groups(self, leaf: int) -> bool:
+    def _has_small_groups(self, leaf: int, most: int) -> bool:
         """As a panel's units are, unlike a histogram's bins, of which each gives a moment."""
         column = self._columns[leaf]
         groups = len(np.unique(column))
         many = groups > max(len(column) / _SMALL_GROUP, 2 * self._value.shape[1], _SMALL_GROUP)
-        return many and groups <= len(column) / 2
+        return many and groups <= min(len(column) / 2, most)
 
-    def depends_on_order(self, staying: Collection[int]) -> bool:
+    def _depends_on_order(self, staying: Collection[int]) -> bool:
         rounding = 1e3 * epsilon() * np.abs(self._value).sum(axis=0)
         shuffled = self._gaps(_QUICK_SHUFFLES, staying, replace=False)
         if not (np.abs(shuffled) > rounding).any():
@@ -135,7 +128,7 @@ class _Shuffling:
         rounding = rounding + 100 * (epsilon() ** 0.5 * spread[0] + negligible() * spread.max())
         return bool((_typical(shuffled) > np.maximum(_HARMLESS * spread, rounding)).any())
 
-    def is_biased(self, staying: Collection[int]) -> bool:
+    def _is_biased(self, staying: Collection[int]) -> bool:
         gaps = self._gaps(_RESAMPLES, staying, replace=True)[:, 0]
         spread = gaps.std(axis=0, ddof=1)
         varies = spread > 100 * negligible() * (np.abs(self._value[0]) + spread.max())

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gmmjax.base.arrays import Tree
 from gmmjax.base.errors import InputError, listing, require_count, require_flag, require_function
@@ -176,8 +177,18 @@ class _Simulation:
         graph = replace(graph, ops=needed_ops(graph.ops, outputs), outputs=outputs)
         return replace(self.drawn, graph=graph)
 
+    def _values(self, data: Tree) -> jax.Array:
+        values, wanted = flat_values(self.statistics(data)), len(self.read.names("g"))
+        if len(values) != wanted:
+            raise InputError(
+                f"statistics returns {wanted} values for the data, and {len(values)} for the "
+                "simulations. Give the simulated columns the data's shapes, with the rows first: "
+                "flatten several simulations into one long data set."
+            )
+        return values
+
     def _of_rows(self, data: Tree) -> jax.Array:
-        return jax.vmap(lambda obs: flat_values(self.statistics(obs)))(data)
+        return jax.vmap(self._values)(data)
 
     def _data_set(self, theta: Tree, args: Args, key: jax.Array) -> Tree:
         if not self.single:
@@ -188,9 +199,9 @@ class _Simulation:
     def _unit(self, theta: Tree, args: Args, key: jax.Array) -> jax.Array:
         """The statistics of one independent simulation."""
         if self.form.aggregate:
-            return flat_values(self.statistics(self._data_set(theta, args, key)))
+            return self._values(self._data_set(theta, args, key))
         drawn = self.form.simulate(theta, key, *args)
-        return flat_values(self.statistics(drawn)) if self.single else self._of_rows(drawn).mean(0)
+        return self._values(drawn) if self.single else self._of_rows(drawn).mean(0)
 
     @property
     def _units(self) -> int:
@@ -210,7 +221,7 @@ class _Simulation:
                 grouped = self._of_rows(drawn).reshape(self.rows // block, copies, block, -1)
                 return grouped.mean(axis=1).reshape(self.rows, -1)
             theirs = copies_of(order, block, copies).ravel()
-            return flat_values(self.statistics(reordered(drawn, theirs, self.signature)))
+            return self._values(reordered(drawn, theirs, self.signature))
 
         return jax.vmap(one)(jax.random.split(_shocks(raw), self._units)).mean(axis=0)
 
@@ -242,7 +253,7 @@ class _Simulation:
         spec = replace(
             spec,
             simulated_rows=self.simulations * self.length,
-            cautions=spec.cautions + self._covariate_cautions(),
+            cautions=spec.cautions + self._covariate_cautions(design),
             examine=self._examiner(spec.examine),
         )
         if self.block is not None and not self.whole_samples:
@@ -257,7 +268,7 @@ class _Simulation:
         """The part "unit", whose covariance over keys is that of one independent simulation."""
         key = _shocks(raw)
         if self.whole_samples:
-            return flat_values(self.statistics(data)) - self._unit(theta, args, key)
+            return self._values(data) - self._unit(theta, args, key)
         if self.uses_key:
             return self._unit(theta, args, key)
         rows = self._of_rows(self.form.simulate(theta, key, *args))
@@ -297,24 +308,37 @@ class _Simulation:
             return of_statistics
         return covariates if of_statistics is None else partial(_both, of_statistics, covariates)
 
-    def _covariate_cautions(self) -> tuple[str, ...]:
+    def _covariate_cautions(self, design: SampleDesign) -> tuple[str, ...]:
         behaviour, names = self.signature.behaviour, self.signature.schema.names
-        wrong = (
+        shared = (
+            "The simulator reads a value for each of its rows that every simulation shares. If "
+            "those are shocks, S misses part of their noise: draw them with the key. If they are "
+            "the sample's covariates,"
+        )
+        overstated = (
             "S counts the variation of the covariates, which the simulations cancel, so the "
             "standard errors are too large and J is too small."
         )
-        if behaviour.unpaired and not self.whole_samples:
+        if self.whole_samples and behaviour.unseen:
+            # Simulated samples hold covariates fixed as they should, paired or not.
+            regressors = any(np.size(array) >= self.rows for array in self.read.constants)
+            return (
+                () if behaviour.unpaired or regressors else (f"{shared} put them into the data.",)
+            )
+        if behaviour.unpaired:
             read = listing(names[leaf] for leaf in behaviour.unpaired)
             return (
-                f"The simulator conditions on the sample's {read}, but its rows cannot be paired "
-                f"with the data's. {wrong} Return a data set with the rows in the data's order: "
-                "once, tiled or repeated.",
+                f"The simulator reads the sample's {read}, or covariates that go with it, but its "
+                f"rows cannot be paired with the data's. {overstated} Return a data set with the "
+                "rows in the data's order: once, tiled or repeated.",
             )
-        if behaviour.unseen and not self.whole_samples:
+        # One simulation of independent rows has the same noise, however its shocks were drawn.
+        alone = self.simulations == 1 and design.independent and self.length % self.rows
+        if behaviour.unseen and self.block is None and not alone:
             return (
-                "The simulator's args are traced, so it cannot be seen whether they hold copies of "
-                f"the sample's covariates. If they do, {wrong} Pass the covariates once, and tile "
-                "them inside the simulator.",
+                f"{shared} they cannot be paired, since their number is no multiple of n or the "
+                f"args are traced. {overstated} Pass them once, and tile them inside the "
+                "simulator.",
             )
         return ()
 

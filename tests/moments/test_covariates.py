@@ -52,6 +52,10 @@ CONDITIONAL = {
     "in a scan": (scanned, N),
     "a choice": (lambda t, key: {"y": outcome(t, np.repeat(X, 2), key) > 0}, 1),
     "shocks drawn before": (lambda t, key: {"y": (t[0] + t[1] * X + SHOCKS).T.ravel()}, 1),
+    "some shocks from its own key": (
+        lambda t, key: on(jax.random.normal(jax.random.key(1), (N,)))(t, key),
+        N,
+    ),
     "some shocks drawn before": (lambda t, key: {"y": outcome(t, OTHER, key)}, N),
 }
 UNCONDITIONAL = {
@@ -95,8 +99,23 @@ def test_dummies_trends_and_spreads_are_covariates_too():
     ],
 )
 def test_covariates_that_cannot_be_paired_warn(simulate):
-    with pytest.warns(UserWarning, match="conditions on the sample's 'x'.*tiled or repeated"):
+    with pytest.warns(UserWarning, match="reads the sample's 'x'.*tiled or repeated"):
         behaviour(simulate)
+
+
+def test_covariates_that_are_not_among_the_data_warn_too():
+    def picked(theta, key):
+        return on(jax.random.choice(jax.random.fold_in(key, 1), np.log(5 + X)))(theta, key)
+
+    with pytest.warns(UserWarning, match="'y', or covariates that go with it"):
+        behaviour(picked, {"y": DATA["y"]})
+
+
+def test_some_shocks_drawn_before_for_another_number_of_rows():
+    simulate = on(SHOCKS.ravel()[:700])
+    assert not bind_model(model_of(simulate), DATA, ZERO, ()).estimator.spec.cautions
+    with pytest.warns(UserWarning, match="every simulation shares.*draw them with the key"):
+        bind_model(model_of(simulate, simulations=5), DATA, ZERO, ())
 
 
 def mean_of(simulate, aggregate=False, simulations=1, **options):
@@ -180,6 +199,8 @@ def test_weights_do_not_scale_the_noise_of_shocks_drawn_before():
 def test_simulators_that_cannot_be_used():
     with refused("one observation and does not use its key"):
         mean_of(lambda mean, key: {"y": mean + RNG.normal()}).fit(DATA, 0.0)
+    with refused("1 values for the data, and 400", "rows first"):
+        mean_of(lambda mean, key: on(SHOCKS)([mean, 1], key)).fit(DATA, 0.0)
     uneven = gj.Simulated(lambda obs: obs["x"] * obs["y"], lambda *a: {"x": X} | repeated(*a))
     with refused("one number of rows", "'x' has (400,)"):
         gj.GMM(uneven).fit(DATA, 0.0)

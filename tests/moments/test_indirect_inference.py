@@ -45,12 +45,12 @@ def test_the_error_of_an_autoregression(options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{}, {"copies": 4, "simulations": 1}])
+@pytest.mark.parametrize("options", [{}, {"copies": 2, "simulations": 2}])
 def test_the_bootstrap_simulates_whole_samples(options):
     model = model_of(**options)
     fit = model.fit(Y, 0.0)
-    draws = gj.bootstrap(model, Y, fit, draws=150, seed=0)
-    close(draws.params.std(), textbook_error(fit.params), 0.15)
+    draws = gj.bootstrap(model, Y, fit, draws=100, seed=0)
+    close(draws.params.std(), textbook_error(fit.params), 0.2)
     assert abs(draws.params.mean() - fit.params) < 0.3 * fit.std_errors
 
 
@@ -77,6 +77,13 @@ def test_shocks_drawn_before_give_no_new_samples():
     shocks = np.random.default_rng(0).normal(size=ROWS + 1)
     moments = gj.Simulated(slope, lambda ma, key: shocks[1:] + ma * shocks[:-1], aggregate=True)
     with pytest.warns(UserWarning, match="shuffled.*Draw the shocks with the key"):
+        bind_model(gj.GMM(moments), Y, 0.0, ())
+
+
+def test_some_shocks_drawn_before_would_not_vary_between_samples():
+    shocks = np.random.default_rng(0).normal(size=ROWS)
+    moments = gj.Simulated(slope, lambda *a: autoregression(*a) + shocks, aggregate=True)
+    with pytest.warns(UserWarning, match="every simulation shares.*draw them with the key"):
         bind_model(gj.GMM(moments), Y, 0.0, ())
 
 

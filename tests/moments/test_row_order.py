@@ -55,6 +55,7 @@ UNORDERED = {
     "ranks with ties": lambda d: jnp.corrcoef(ranks(d["capped"]), ranks(d["y"]))[0, 1],
     "a sort by another column": lambda d: d["y"][jnp.argsort(d["x"])][:30].mean(),
     "a grid as long as the data": lambda d: jnp.mean(jnp.exp(-((d["y"][:, None] - GRID) ** 2))),
+    "bins of a count": lambda d: jnp.bincount(jnp.digitize(d["firm"], np.r_[9, 40]), length=3)[1],
     "a share": lambda d: jnp.mean(d["y"] > 0),
     "a dummy": lambda d: jnp.sum(d["y"] * (d["dummy"] == 1)) / d["dummy"].sum(),
     "means by year": lambda d: jax.ops.segment_sum(d["y"], d["year"], YEARS).std(),
@@ -170,6 +171,34 @@ def test_the_bootstrap_relabels_clusters_too():
     draws = gj.bootstrap(model, DATA, fit, draws=300, seed=0, recenter=False)
     close(draws.params.std(), WITHIN, 0.15)
     assert abs(draws.params.mean() - fit.params) < 0.2 * WITHIN
+
+
+def _numbered(ids):
+    return lambda d: by_sums(d | {"firm": ids(d["firm"])})
+
+
+@pytest.mark.parametrize(
+    "statistic",
+    [
+        _numbered(lambda ids: jnp.unique(ids, size=FIRMS, return_inverse=True)[1]),
+        _numbered(lambda ids: jnp.searchsorted(np.arange(FIRMS), ids)),
+        lambda d: (d["y"] @ jnp.eye(FIRMS)[d["firm"]]).var(),
+        lambda d: jnp.bincount(d["firm"], d["y"], length=FIRMS).var(),
+        lambda d: d["y"][jnp.lexsort((d["year"], d["firm"]))].reshape(FIRMS, -1).var(1).mean(),
+        lambda d: jnp.sum((d["firm"][1:] == d["firm"][:-1]) * d["y"][1:] * d["y"][:-1]),
+    ],
+)
+def test_ids_are_relabelled_however_they_group(statistic):
+    signature = bind_model(
+        model_of(statistic, cov=gj.Cluster("name")), DATA, 0.0, ()
+    ).estimator.signature
+    assert signature.behaviour.relabelled == (signature.schema.index("firm"),)
+
+
+def test_a_whole_number_for_each_cluster_is_no_id():
+    data = DATA | {"staff": RNG.permutation(FIRMS)[FIRM]}
+    model = model_of(lambda d: d["staff"].mean(), cov=gj.Cluster("firm"))
+    close(model.fit(data, 0.0).std_errors, data["staff"].std() / FIRMS**0.5, 0.1)
 
 
 def test_groups_that_a_resample_would_merge_or_break_warn():
