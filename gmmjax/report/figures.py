@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gmmjax.base.arrays import Array
-from gmmjax.base.optional import require
+from gmmjax.report.optional import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

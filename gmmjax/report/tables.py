@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gmmjax.base.arrays import Number
-from gmmjax.base.optional import require
+from gmmjax.report.optional import require
 
 if TYPE_CHECKING:
     import pandas
