@@ -16,7 +16,7 @@ X = np.ones(3)
 def fingerprint_of(function, x=X):
     # A new lambda, since JAX would answer from its cache for a function that it has seen.
     traced = jax.make_jaxpr(lambda x: function(x))(x)
-    return fingerprint(flatten(traced, split_powers=False)[0])
+    return fingerprint(flatten(traced)[0])
 
 
 def with_slope(slope):

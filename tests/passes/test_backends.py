@@ -11,7 +11,6 @@ import optax
 import pytest
 
 import gmmjax as gj
-from benchmarks.workloads import START, exponential_error, exponential_sample
 from gmmjax.base import compilation
 from gmmjax.base.cache import Cache
 from gmmjax.runner import fused, schedule
@@ -19,9 +18,12 @@ from tests import study
 from tests.common import (
     EULER,
     HAC_EULER,
+    START,
     US,
     ZERO,
     close,
+    exponential_error,
+    exponential_sample,
     iv_data,
     iv_model,
     numbers,

@@ -7,10 +7,9 @@ import optax
 import pytest
 
 import gmmjax as gj
-from benchmarks.workloads import exponential_error, exponential_sample
 from gmmjax import Status
 from gmmjax.runner import schedule
-from tests.common import ZERO, close, numbers, refused, slow
+from tests.common import ZERO, close, exponential_error, exponential_sample, numbers, refused, slow
 
 DATA = exponential_sample(150, 2, 4) | {"group": np.arange(150) % 30}
 MOMENTS = gj.Instrumented(exponential_error, "z")

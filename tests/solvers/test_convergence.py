@@ -9,8 +9,7 @@ from scipy.optimize import minimize_scalar
 import gmmjax as gj
 from benchmarks import stress
 from benchmarks.families import FAMILIES
-from benchmarks.workloads import START
-from tests.common import EULER, US, close, numbers, refused, slow, us_fit
+from tests.common import EULER, START, US, close, numbers, refused, slow, us_fit
 
 NOISE = np.random.default_rng(0).normal(size=(2, 100))
 X = 1 + 0.1 * NOISE[0]

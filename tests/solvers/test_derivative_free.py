@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 import gmmjax as gj
-from benchmarks.designs import rejections
-from benchmarks.structural_designs import DESIGNS
 from tests.common import close, numbers, refused, slow
+from tests.designs import rejections
+from tests.structural_designs import DESIGNS
 
 X = np.random.default_rng(0).normal(size=4000)
 MEDIAN = gj.GMM(lambda m, x: (x <= m) - 0.5, solver=gj.DerivativeFree())
