@@ -166,7 +166,7 @@ def _marks(jaxpr: core.Jaxpr, known: dict[core.Var, Rescaled]) -> Iterator[Expec
 
 def _with_number(eqn: core.JaxprEqn, source: Rescaled) -> Rescaled | None:
     """The result of arithmetic on a column and a plain number."""
-    numbers = [var for var in eqn.invars if isinstance(var, core.Literal) and not var.aval.shape]
+    numbers = [var for var in eqn.invars if isinstance(var, core.Literal) and not np.ndim(var.val)]
     name = eqn.primitive.name
     if name not in ("add", "sub", "mul", "div") or not numbers:
         return None

@@ -54,13 +54,13 @@ class Repeated:
         self.shape = (rows,)
 
 
-def frame_columns(data: Tree) -> dict[Hashable, Tree] | None:
+def frame_columns(data: Tree) -> dict[Hashable, Column] | None:
     """The columns of a frame or a record array by name; None for anything else."""
     if isinstance(data, np.ndarray) and data.dtype.names:
         return {name: data[name] for name in data.dtype.names}
     if is_pandas(data, "DataFrame"):
         # Not through narwhals, which refuses a whole frame for one repeated name.
-        columns: dict[Hashable, Tree] = {}
+        columns: dict[Hashable, Column] = {}
         for name, column in data.items():
             columns[name] = Repeated(len(data)) if name in columns else column
         for level, name in enumerate(data.index.names):
@@ -77,7 +77,7 @@ def frame_columns(data: Tree) -> dict[Hashable, Tree] | None:
     return None
 
 
-def require_single(name: Hashable, column: Tree) -> None:
+def require_single(name: Hashable, column: Column) -> None:
     if isinstance(column, Repeated):
         raise InputError(f"Several columns are named {name!r}. Rename or drop all but one.")
 
@@ -104,7 +104,7 @@ def taken_in_pandas(column: Column, rows: np.ndarray) -> Column:
 
 
 def with_lagged(
-    data: Tree, rows: np.ndarray, lagged: Mapping[str, tuple[Tree, np.ndarray]]
+    data: Tree, rows: np.ndarray, lagged: Mapping[str, tuple[Hashable, np.ndarray]]
 ) -> Tree:
     """The frame's `rows`, with each new column taken from (source column, source rows or -1)."""
     if is_pandas(data, "DataFrame"):
@@ -115,7 +115,7 @@ def with_lagged(
         return data.iloc[rows].assign(**new)
     if isinstance(data, np.ndarray):
         parts: dict[str, Array] = {name: data[name][rows] for name in data.dtype.names or ()}
-        parts |= {name: taken(data[source], back) for name, (source, back) in lagged.items()}
+        parts |= {name: taken(data[str(source)], back) for name, (source, back) in lagged.items()}
         return np.rec.fromarrays(list(parts.values()), names=list(parts))  # type: ignore[call-overload]
     nw, frame = narwhals(), _wrapped(data)
     result = frame[rows]

@@ -20,7 +20,11 @@ from gmmjax.inputs.frames import (
 )
 from gmmjax.inputs.misread import naming_misread_files
 from gmmjax.inputs.panels import Cells, cells_of, to_units
+from gmmjax.inputs.periods import as_dates
 from gmmjax.inputs.table import Table
+
+# Daily data skip weekends and holidays, which users seldom count as gaps.
+_LEAST_DAYS = 6
 
 
 def add_lags(
@@ -102,8 +106,7 @@ def add_lags(
         )
 
     if time is None:
-        earlier, later = (places[lag] for lag in sorted((0, orders[0]), reverse=True))
-        _warn_if_unsorted(data, source, earlier, later)
+        _check_dates(data, source, places, min(orders, key=abs))
     elif names and (absent := [lag for lag in orders if np.all(np.asarray(places[lag]) < 0)]):
         warn(
             f"{shifted_name(names[0], absent[0])!r} is missing in every row: no two rows of a unit "
@@ -170,39 +173,54 @@ def _places_in_time(cells: Cells, orders: list[int]) -> dict[int, np.ndarray]:
     return {lag: rows_at(keys[kept] - lag) for lag in (0, *orders)}
 
 
-def _warn_if_unsorted(
+def _check_dates(
     data: Tree,
     columns: Mapping[Hashable, Column],
-    earlier: np.ndarray | slice,
-    later: np.ndarray | slice,
+    places: Mapping[int, np.ndarray | slice],
+    lag: int,
 ) -> None:
-    """An index of dates must not go back. Failing that, some column of dates must go forward."""
-    labelled = [
+    """Warn if the dates show that rows this far apart are not as many periods apart.
+
+    The dates are those of a pandas index, or else of the first column that runs forward.
+    """
+    labelled = (
         part for part in (data, *columns.values()) if is_pandas(part, "DataFrame", "Series")
-    ]
-    index = labelled[0].index if labelled else None
-    levels = [] if index is None else map(index.get_level_values, range(index.nlevels))
-    dated = {level.name or "index": level for level in levels if _holds_dates(level)}
-    steps = {}
-    for name, column in (dated or columns).items():
+    )
+    index = next((part.index for part in labelled), None)
+    levels = [] if index is None else list(map(index.get_level_values, range(index.nlevels)))
+    indexed = {level.name or "index": level for level in levels if _holds_dates(level)}
+    days = {}
+    for name, column in (indexed or columns).items():
         if _holds_dates(column):
-            codes = to_codes(column)[0]
-            known = (codes[earlier] >= 0) & (codes[later] >= 0)
-            steps[name] = (codes[later] - codes[earlier])[known]
-    backward = [name for name, step in steps.items() if (step < 0).any()]
-    forward = any(step.any() for name, step in steps.items() if name not in backward)
-    if backward and (dated or not forward):
-        warn(
-            f"The dates in {backward[0]!r} are not in time order, and a lag is the previous row. "
-            f"Sort the data, or pass time={backward[0]!r}; for a panel, by= too."
-        )
-    elif dated and index is not None and index.nlevels > 1:
-        repeated = [name for name, step in steps.items() if 2 * np.sum(step == 0) >= len(step)]
-        if len(repeated) == len(steps):
-            warn(
-                f"Neighbouring rows share their date in {repeated[0]!r}, and a lag is the previous "
-                "row. For a panel, name its units with by=."
-            )
+            codes, values = to_codes(column)
+            dates = np.append(as_dates(values), np.datetime64("NaT"))[codes]
+            steps = (dates[places[0]] - dates[places[lag]]) / np.timedelta64(lag, "D")
+            days[name] = steps[np.isfinite(steps)]
+    backward = [name for name, steps in days.items() if (steps < 0).any()]
+    forward = [
+        name
+        for name in days
+        if name not in backward and 2 * np.sum(days[name] > 0) > len(days[name])
+    ]
+    if backward and (indexed or not forward):
+        name, fault = backward[0], "are not in time order"
+    elif indexed and len(levels) > 1 and not forward:
+        name, fault = next(iter(days)), "repeat from row to row"
+    elif forward and _has_gaps(days[forward[0]], abs(lag)):
+        name, fault = forward[0], "have gaps"
+    else:
+        return
+    warn(
+        f"The dates in {name!r} {fault}, and a lag is the previous row. For the previous period "
+        f"pass time={name!r}; for a panel, by= too."
+    )
+
+
+def _has_gaps(days: np.ndarray, rows: int) -> bool:
+    """Whether a regular series skips a period, from the mean days a row over spans of `rows`."""
+    usual = np.median(days)
+    regular = usual >= _LEAST_DAYS and np.mean(np.abs(days - usual) < 0.15 * usual) > 0.6
+    return bool(regular and (days > usual * (1 + 0.7 / rows)).any())
 
 
 def _holds_dates(column: Column) -> bool:

@@ -1,14 +1,14 @@
 """Say when a column is absent because its file was read with the wrong separator or header."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 
 import numpy as np
 
 from gmmjax.base.arrays import Tree, is_traced
 from gmmjax.base.errors import InputError, UnknownNameError
 from gmmjax.inputs.columns import reads_as_number, to_numpy
-from gmmjax.inputs.frames import frame_columns, is_pandas
+from gmmjax.inputs.frames import Column, frame_columns, is_pandas
 
 _SEPARATORS = (";", "\t", "|", ",", " ")
 _FIRST_ROWS = 20
@@ -33,7 +33,7 @@ def _separator(name: str, text: str) -> str | None:
     return None
 
 
-def _first_cells(data: Tree, columns: Mapping[object, Tree]) -> list[tuple[int, str]]:
+def _first_cells(data: Tree, columns: Mapping[Hashable, Column]) -> list[tuple[int, str]]:
     series = [column for column in columns.values() if np.ndim(column) == 1]
     if is_pandas(data, "DataFrame"):
         # Rows that are wider than the header end up in the index.

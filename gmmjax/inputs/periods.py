@@ -86,7 +86,13 @@ def _shared(
         return None
     if places is not None and np.mean(places[pairs[1]] - places[pairs[0]] == 1) > 0.25:
         return None
-    return shared_periods(name, np.array(list(map(_local, values)), "datetime64[us]"), pairs)
+    return shared_periods(name, as_dates(values), pairs)
+
+
+def as_dates(values: np.ndarray) -> np.ndarray:
+    """Dates of any type, or pandas periods, as NumPy's."""
+    dated = values if values.dtype.kind == "M" else list(map(_local, values))
+    return np.array(dated, "datetime64[us]")
 
 
 def _local(value: datetime.date | np.datetime64) -> datetime.date | np.datetime64:

@@ -85,10 +85,25 @@ def test_a_column_of_dates_shows_that_the_newest_row_comes_first(container):
             gj.add_lags(CONTAINERS[container](table[::-1]), "x", **shifts)
 
 
+@pytest.mark.parametrize("frequency", ["W", "ME", "BME", "QS", "YE"])
+def test_lags_by_row_across_a_missing_period(frequency):
+    table = pd.DataFrame(
+        {"x": range(30), "date": pd.date_range("2000", periods=30, freq=frequency)}
+    )
+    gappy = table.drop(17)
+    for shifts in ({"lags": 2}, {"leads": [4]}):
+        gj.add_lags(table, "x", **shifts)
+        for data in (gappy, gappy.set_index("date"), dict(gappy.set_index("date").items())):
+            with pytest.warns(UserWarning, match="'date' have gaps"):
+                gj.add_lags(data, "x", **shifts)
+    gj.add_lags(gappy, "x", 1, time="date")
+    gj.add_lags(table.assign(date=pd.bdate_range("2000", periods=30)).drop(17), "x", 1)
+
+
 def test_a_panel_without_by():
     dated = PANEL.assign(when=pd.to_datetime(PANEL.when, unit="D")).set_index(["when", "unit"])
     gj.add_lags(dated, "x", 1, by="unit")
-    with pytest.warns(UserWarning, match="share their date"):
+    with pytest.warns(UserWarning, match="repeat from row to row"):
         gj.add_lags(dated, "x", 1)
 
 
