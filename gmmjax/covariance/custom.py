@@ -14,7 +14,7 @@ from gmmjax.base.arrays import Array, epsilon, is_traced, safe_sqrt, working_dty
 from gmmjax.base.errors import InputError
 from gmmjax.base.support import Cov, Support
 from gmmjax.covariance.protocol import ANY_DRAWS, At, Covariance
-from gmmjax.graphs.recording import Recording
+from gmmjax.graphs.traced import TracedFunction
 from gmmjax.moments.spec import MomentSpec
 from gmmjax.moments.tracing import Signature
 
@@ -36,11 +36,11 @@ class Custom(Covariance):
 
     def prepared(self, spec: MomentSpec, signature: Signature, weighted: bool) -> "Custom":
         like = jax.ShapeDtypeStruct((spec.rows, len(spec.names)), working_dtype())
-        now = Recording.of(lambda g: jnp.asarray(self.estimator.estimate(g)), like)
+        now = TracedFunction.of(lambda g: jnp.asarray(self.estimator.estimate(g)), like)
         computes: Hashable = object()
         if not is_traced(now):
             values = (np.asarray(constant).tobytes() for constant in now.constants)
-            computes = now.trace, hashlib.sha256(b"".join(values)).digest()
+            computes = now.key, hashlib.sha256(b"".join(values)).digest()
         return Custom(self.estimator, spec.rows, weighted, computes)
 
     def long_run(self, at: At) -> Array:

@@ -21,7 +21,7 @@ from gmmjax.base.linalg import identity, precise_basis, residual_of, times, whit
 from gmmjax.base.status import Status, first_status
 from gmmjax.estimators.estimator import Estimator
 from gmmjax.estimators.quadratic import Quadratic
-from gmmjax.graphs.recording import Recording
+from gmmjax.graphs.traced import TracedFunction
 from gmmjax.passes.common import Evaluation, long_run_at
 from gmmjax.passes.protocol import Backend
 from gmmjax.solvers.problem import Examination, Point, tolerance
@@ -85,7 +85,7 @@ def c_statistic(
 class _Restriction:
     """The restriction in coordinates y, where θ = origin + axes·y."""
 
-    restriction: Recording  # from θ to the values and their Jacobian
+    restriction: TracedFunction  # from θ to the values and their Jacobian
     origin: Array
     axes: Array
 
@@ -93,7 +93,9 @@ class _Restriction:
         return self.origin + times(self.axes, y)
 
     def linearize(self, y: Array) -> tuple[Array, Array]:
-        values, jacobian = run_once("replay", Recording.__call__, self.restriction, self.theta(y))
+        values, jacobian = run_once(
+            "replay", TracedFunction.__call__, self.restriction, self.theta(y)
+        )
         return values, times(jacobian, self.axes)
 
     def from_(self, y: Array, directions: Array) -> "_Restriction":
@@ -176,7 +178,7 @@ class _Surface(Quadratic):
 
 
 def _restricted(
-    estimator: Estimator, problem: Quadratic, start: Point, restriction: Recording
+    estimator: Estimator, problem: Quadratic, start: Point, restriction: TracedFunction
 ) -> tuple[Point, Array]:
     """The minimum on the surface restriction(θ) = 0, found in coordinates along that surface."""
     # In y, one unit is one standard error in every direction.
@@ -218,7 +220,7 @@ def _restricted(
 
 
 def distance_statistic(
-    estimator: Estimator, backend: Backend, cov: Array, restriction: Recording
+    estimator: Estimator, backend: Backend, cov: Array, restriction: TracedFunction
 ) -> Compared:
     problem = _criterion(estimator, backend, whiten(cov)[0])
     estimate = problem.at(estimator.select(backend.theta))
@@ -229,7 +231,7 @@ def distance_statistic(
 
 
 def score_statistic(
-    estimator: Estimator, backend: Backend, cov: Array, restriction: Recording
+    estimator: Estimator, backend: Backend, cov: Array, restriction: TracedFunction
 ) -> Compared:
     """n·ḡ'WD(D'WD)⁻¹D'Wḡ at the restricted minimum."""
     problem = _criterion(estimator, backend, whiten(cov)[0])

@@ -15,7 +15,7 @@ from gmmjax.inputs.parameters import path_name
 from gmmjax.moments.protocol import MOMENT_FUNCTION, MomentForm, SampleDesign, calling
 from gmmjax.moments.row_order import order_test
 from gmmjax.moments.spec import MomentSpec, Resamples
-from gmmjax.moments.tracing import Signature, Traced, flat_values, trace, trace_with_extra
+from gmmjax.moments.tracing import MomentPart, Signature, flat_values, trace, trace_with_extra
 
 Whole = Callable[[Tree, Tree, tuple[Tree, ...], jax.Array], Tree]
 RESAMPLED = Need(
@@ -118,7 +118,7 @@ def resampling_cautions(signature: Signature, what: str, remedy: str = "") -> tu
 
 def resampled_spec(
     function: Whole,
-    plain: Traced,
+    plain: MomentPart,
     signature: Signature,
     what: str,
     draws: int | None,

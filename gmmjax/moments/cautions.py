@@ -2,7 +2,7 @@
 
 from gmmjax.base.errors import InputError
 from gmmjax.graphs.graph import Graph, Op
-from gmmjax.moments.tracing import Traced
+from gmmjax.moments.tracing import MomentPart
 
 _RELABELLING = frozenset(["reshape", "squeeze", "broadcast_in_dim", "convert_element_type", "copy"])
 _SUMS = frozenset(["reduce_sum", "reduce_prod", "dot_general", "scatter-add"])
@@ -17,7 +17,7 @@ def _shape(graph: Graph, var: int) -> tuple[int, ...]:
 
 
 def of_one_row(
-    part: Traced, what: str, remedy: str = "Use gj.Aggregate", *, refuse: bool = False
+    part: MomentPart, what: str, remedy: str = "Use gj.Aggregate", *, refuse: bool = False
 ) -> tuple[str, ...]:
     """A function of one row that treats a single number as if it were the sample.
 
@@ -65,7 +65,7 @@ def of_one_row(
     return (caution,)
 
 
-def of_pooling(part: Traced, rows: int, clustered: bool) -> tuple[str, ...]:
+def of_pooling(part: MomentPart, rows: int, clustered: bool) -> tuple[str, ...]:
     """A function of all rows that estimates something from them, as opposed to taking lags."""
     graph = part.graph
     of_data = graph.descendants(part.columns.values())

@@ -14,7 +14,7 @@ import numpy as np
 from gmmjax.base.arrays import Array, is_key, is_traced
 from gmmjax.base.cache import Cache
 from gmmjax.graphs.written import embedded_arrays
-from gmmjax.moments.tracing import Behaviour, Traced
+from gmmjax.moments.tracing import Behaviour, MomentPart
 from gmmjax.moments.trial import Trial, evaluator, known
 
 _LEAST_ROWS, _MOST_ROWS, _MOST_COLUMNS = 10, 4096, 32
@@ -35,7 +35,7 @@ class CovariateTest:
 
     def __init__(
         self,
-        simulator: Traced,
+        simulator: MomentPart,
         leaves: Sequence[int],
         rows: int,
         simulated_rows: int,
@@ -79,13 +79,13 @@ class CovariateTest:
         if columns_read and found.follows([trial.column(leaf) for leaf in columns_read]):
             return Behaviour(block=found.block)
         if unpaired := columns_read or found.columns_followed(trial):
-            return Behaviour(unpaired=unpaired, unseen=found.shares_rows)
+            return Behaviour(unpaired=unpaired, shared=found.shares_rows)
         # Pairing is valid for unrelated rows too, so it is the choice in doubt.
         if self.copies and any(column is None for column in columns) and found.copies_agree:
             return Behaviour(block=found.block)
         if found.shares_rows:
-            return Behaviour(block=found.block if self.copies else None, unseen=True)
-        return Behaviour(unseen=self.copies > 1 and found.hidden > (not self.uses_key))
+            return Behaviour(block=found.block if self.copies else None, shared=True)
+        return Behaviour(shared=self.copies > 1 and found.hidden > (not self.uses_key))
 
 
 class _Simulations:

@@ -11,7 +11,7 @@ from gmmjax.base.arrays import epsilon, negligible, working_dtype
 from gmmjax.graphs.usage import Usage, usage
 from gmmjax.inputs.table import Schema
 from gmmjax.moments.spec import Examiner
-from gmmjax.moments.tracing import Behaviour, Traced
+from gmmjax.moments.tracing import Behaviour, MomentPart
 from gmmjax.moments.trial import Trial, evaluator
 
 _QUICK_SHUFFLES, _SHUFFLES, _RESAMPLES = 2, 6, 16
@@ -23,7 +23,7 @@ _SMALL_GROUP = 20
 _NO_KEY = np.zeros(2, np.uint32)
 
 
-def order_test(function: Traced, clusters: int | None) -> Examiner:
+def order_test(function: MomentPart, clusters: int | None) -> Examiner:
     """`function` takes θ and the whole sample, which has this many clusters of one size."""
     uses = {leaf: usage(function.graph, var) for leaf, var in function.columns.items()}
 
@@ -70,7 +70,11 @@ class _Shuffling:
     """The function on one sample, with its units (rows or whole clusters) in other places."""
 
     def __init__(
-        self, function: Traced, trial: Trial, columns: dict[int, np.ndarray], clusters: int | None
+        self,
+        function: MomentPart,
+        trial: Trial,
+        columns: dict[int, np.ndarray],
+        clusters: int | None,
     ) -> None:
         self._evaluate, self._columns = evaluator(function, trial.args), columns
         moves = function.theta in function.graph.live

@@ -24,7 +24,7 @@ from gmmjax.moments.cautions import of_one_row
 from gmmjax.moments.covariates import CovariateTest, copies_of
 from gmmjax.moments.protocol import MomentForm, SampleDesign
 from gmmjax.moments.spec import Examiner, MomentSpec, SimulationNoise
-from gmmjax.moments.tracing import Behaviour, Signature, Traced, flat_values, trace, unjitted
+from gmmjax.moments.tracing import Behaviour, MomentPart, Signature, flat_values, trace, unjitted
 from gmmjax.moments.trial import Trial
 
 Args = tuple[Tree, ...]
@@ -170,7 +170,7 @@ class _Simulation:
             )
         return False, next(iter(shapes.values()))[0]
 
-    def _restricted(self, places: list[int]) -> Traced:
+    def _restricted(self, places: list[int]) -> MomentPart:
         """The simulator's trace, with only the work that these outputs need."""
         graph = self.drawn.graph
         outputs = [graph.outputs[place] for place in places]
@@ -319,7 +319,7 @@ class _Simulation:
             "S counts the variation of the covariates, which the simulations cancel, so the "
             "standard errors are too large and J is too small."
         )
-        if self.whole_samples and behaviour.unseen:
+        if self.whole_samples and behaviour.shared:
             # Simulated samples hold covariates fixed as they should, paired or not.
             regressors = any(np.size(array) >= self.rows for array in self.read.constants)
             return (
@@ -334,7 +334,7 @@ class _Simulation:
             )
         # One simulation of independent rows has the same noise, however its shocks were drawn.
         alone = self.simulations == 1 and design.independent and self.length % self.rows
-        if behaviour.unseen and self.block is None and not alone:
+        if behaviour.shared and self.block is None and not alone:
             return (
                 f"{shared} they cannot be paired, since their number is no multiple of n or the "
                 f"args are traced. {overstated} Pass them once, and tile them inside the "

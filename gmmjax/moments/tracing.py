@@ -14,10 +14,12 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from gmmjax.base.arrays import Array, Tree, working_dtype
+from gmmjax.base.compilation import abstract
 from gmmjax.base.errors import GMMError, InputError
 from gmmjax.graphs.fingerprint import fingerprint
-from gmmjax.graphs.graph import Graph, flatten
+from gmmjax.graphs.graph import flatten
 from gmmjax.graphs.rewrites import rewrite
+from gmmjax.graphs.traced import TracedFunction
 from gmmjax.graphs.user_errors import explained
 from gmmjax.inputs.expectations import Expectation, Rescaled, expectations_in
 from gmmjax.inputs.named import NamedVector
@@ -34,7 +36,9 @@ class Behaviour(NamedTuple):
     merged: tuple[int, ...] = ()  # ids of groups that a resample would merge or break up
     block: int | None = None  # how simulated rows pair with actual ones, if they do
     unpaired: tuple[int, ...] = ()  # covariates that the simulator reads, but not row by row
-    unseen: bool = False  # traced args hide whether it does
+    # Every simulation shares a value for each row, or may since args are traced, and the data do
+    # not show these to be covariates.
+    shared: bool = False
 
 
 class Signature(NamedTuple):
@@ -52,12 +56,10 @@ class Signature(NamedTuple):
     behaviour: Behaviour = Behaviour()
 
 
-@dataclass(frozen=True)
-class Traced:
-    """A graph whose inputs are θ, a key, the leaves of args and the leaves of the data."""
+@dataclass(frozen=True, eq=False)
+class MomentPart(TracedFunction):
+    """A traced function of θ, a raw key, the leaves of args and the leaves of the data."""
 
-    graph: Graph
-    constants: tuple[Array, ...]  # what the function closed over
     columns: dict[int, int]  # the graph's value for each leaf that it reads
     pieces: tuple[tuple[str, tuple[int, ...]], ...]  # each output's name and shape
     extra: int | None = None  # one more input: the order of the rows, or how much each counts
@@ -113,6 +115,9 @@ class Traced:
         return self.graph.replay(self.graph.ops, known, self.graph.outputs)
 
 
+Traced = MomentPart
+
+
 def named_pieces(value: Tree, path: tuple[object, ...] = ()) -> list[tuple[str, Tree]]:
     """The leaves of a result with their names, in the order written: JAX would sort dict keys."""
     if isinstance(value, Mapping):
@@ -140,7 +145,7 @@ def trace(
     *,
     one_row: bool,
     remedy: str = "Wrap whole-sample moments in gj.Vectorized",
-) -> Traced:
+) -> MomentPart:
     """Trace ``function(theta, data, args, key)``. `remedy` is for one that needs all rows.
 
     Integer and boolean columns are floats, whose arithmetic cannot wrap, except those that the
@@ -175,7 +180,7 @@ def trace_with_extra(
     signature: Signature,
     what: str,
     extra: jax.ShapeDtypeStruct,
-) -> Traced:
+) -> MomentPart:
     """Trace ``function(theta, data, args, key, extra)`` on the whole sample."""
     structure = jax.tree_util.treedef_tuple((signature.args_structure, jax.tree.structure(0)))
     longer = signature._replace(args_structure=structure, args_types=(*signature.args_types, extra))
@@ -189,7 +194,7 @@ def trace_with_extra(
 
 def _trace(
     function: Callable[..., Tree], signature: Signature, what: str, one_row: bool, exact: set[int]
-) -> Traced:
+) -> MomentPart:
     schema, names, labels = signature.schema, list[str](), list[str]()
 
     def flat(theta: Array, key: Array, args: tuple[Tree, ...], leaves: list[Array]) -> list[Array]:
@@ -223,9 +228,10 @@ def _trace(
     columns = {leaf: var for leaf, var in enumerate(leaves) if var in live}
     shapes = [aval.shape for aval in closed.out_avals]
     data = closed.jaxpr.invars[2 + len(signature.args_types) :]
-    return Traced(
+    return MomentPart(
         graph,
         constants,
+        abstract(closed.out_avals),
         columns,
         tuple(zip(names, shapes, strict=True)),
         labels=tuple(labels),

@@ -11,7 +11,7 @@ from gmmjax.base.compilation import UNOPTIMISED, devices_for, executable
 from gmmjax.base.errors import InputError
 from gmmjax.inputs.columns import to_numbers, to_numpy
 from gmmjax.inputs.table import Table
-from gmmjax.moments.tracing import Traced
+from gmmjax.moments.tracing import MomentPart
 
 # From θ, a raw key and the columns by leaf, to the function's outputs.
 Evaluator = Callable[[np.ndarray, np.ndarray, Mapping[int, np.ndarray]], list[np.ndarray]]
@@ -70,7 +70,7 @@ def _any_keys(like: Array) -> Array:
         return jax.random.split(jax.random.key(0, impl=jax.random.key_impl(like)), like.shape)
 
 
-def evaluator(part: Traced, args: Sequence[Array]) -> Evaluator:
+def evaluator(part: MomentPart, args: Sequence[Array]) -> Evaluator:
     """The function with these args, and made-up values for whatever is traced."""
     graph = part.graph
     variables = [*graph.inputs[: 2 + len(args)], *graph.closed_over, *part.columns.values()]

@@ -15,7 +15,7 @@ from gmmjax.base.support import CHI_SQUARED, DERIVATIVES, Support
 from gmmjax.calls.binding import BoundModel
 from gmmjax.calls.options import require_support
 from gmmjax.estimators.estimator import Estimator
-from gmmjax.graphs.recording import Recording
+from gmmjax.graphs.traced import TracedFunction
 from gmmjax.inference import restricted
 from gmmjax.inference.restricted import Compared
 from gmmjax.inference.variance import small_sample_factor
@@ -104,12 +104,12 @@ def _test(
     restriction: Callable[[Tree], Tree],
     args: Sequence[Tree],
     name: str,
-    statistic: Callable[[Estimator, Backend, Array, Recording], Compared],
+    statistic: Callable[[Estimator, Backend, Array, TracedFunction], Compared],
 ) -> Test:
     bound = _open(model, data, fit, args, f"The {name} test")
     estimator = bound.estimator
     function = of_flat(restriction, bound.estimator.layout, "restriction")
-    recorded = Recording.of(with_jacobian(lambda theta: flat(function(theta))), bound.theta)
+    recorded = TracedFunction.of(with_jacobian(lambda theta: flat(function(theta))), bound.theta)
     count = recorded.result[0].size
     if count > len(estimator.free):
         raise InputError(
@@ -117,7 +117,7 @@ def _test(
             "are redundant or cannot be met. Remove them."
         )
 
-    def compute(backend: Backend, fit: Fit, recorded: Recording) -> Compared:
+    def compute(backend: Backend, fit: Fit, recorded: TracedFunction) -> Compared:
         cov = efficient_cov(estimator, backend, fit)
         return _unless_singular(statistic(estimator, backend, cov, recorded), cov)
 

@@ -22,7 +22,7 @@ from gmmjax.base.compilation import as_jax, run_once
 from gmmjax.base.errors import InputError, require_function
 from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.linalg import redundant_rows, sandwich, whiten
-from gmmjax.graphs.recording import Recording
+from gmmjax.graphs.traced import TracedFunction
 from gmmjax.graphs.user_errors import call_users
 from gmmjax.inference.distributions import hotelling
 from gmmjax.inputs.parameters import Layout, as_parameters, flat
@@ -111,7 +111,7 @@ def delta_method(
     linearized, theta = with_jacobian(of_flat(function, layout, what)), layout.ravel(params)
     try:
         value, slopes = run_once(
-            "replay", Recording.__call__, Recording.of(linearized, theta), theta
+            "replay", TracedFunction.__call__, TracedFunction.of(linearized, theta), theta
         )
     except (InputError, jax.errors.JAXTypeError):
         # A Python `if` on θ needs its value, and so runs one operation at a time.

@@ -11,7 +11,6 @@ from gmmjax.base.arrays import Array, array_module, filled, is_traced, working_d
 from gmmjax.base.compilation import run_once
 from gmmjax.graphs.hoisting import Split
 from gmmjax.inputs.sample import Columns, Observations, Sample
-from gmmjax.moments.replays import Replay
 from gmmjax.moments.spec import MomentSpec
 from gmmjax.sums.blocks import Block
 from gmmjax.sums.function import MomentFunction
@@ -34,9 +33,9 @@ def _sampling(spec: MomentSpec, free: tuple[int, ...]) -> Sampling | None:
     return Sampling(
         free,
         spec.resampling,
-        None if moments.extra is None else Replay(moments.key, "moments", moments.extra, moments),
+        None if moments.extra is None else moments,
         spec.noise,
-        None if unit is None else Replay(unit.key, "unit", unit.graph.inputs[1], unit),
+        unit,
         spec.simulated_rows,
     )
 

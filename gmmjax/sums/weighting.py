@@ -7,7 +7,7 @@ from gmmjax.base.arrays import Array, is_traced, void_unless, where, working_dty
 from gmmjax.base.compilation import run_once
 from gmmjax.inputs.sample import Columns, Sample
 from gmmjax.moments.spec import MomentSpec
-from gmmjax.moments.tracing import Traced
+from gmmjax.moments.tracing import MomentPart
 from gmmjax.sums.rows import Usable, screen
 
 
@@ -52,7 +52,9 @@ def _of_rows(spec: MomentSpec, sample: Sample, columns: Columns, rows: Array) ->
     return _evaluate(part, sample, taken, np.ones(len(rows), working_dtype()))
 
 
-def _evaluate(part: Traced, sample: Sample, columns: Columns, mass: Array | None = None) -> Array:
+def _evaluate(
+    part: MomentPart, sample: Sample, columns: Columns, mass: Array | None = None
+) -> Array:
     def weight(constants: Sample, columns: Columns, mass: Array | None) -> Array:
         return jnp.atleast_2d(part.evaluate(constants, "weight", columns, extra=mass)[0])
 
