@@ -106,7 +106,7 @@ def _is_masked(bound: BoundModel, fit: Fit, leaf: int, codes: np.ndarray) -> boo
     columns = observations.columns | {leaf: np.where(np.isin(column, codes), 2 * column, column)}
     sample = bound.sample._replace(observations=observations._replace(columns=columns))
     x = estimator.select(fit.last_iterate)
-    means = [
+    given, other = [
         model.backend().run(linearize, x).mean for model in (bound, bound._replace(sample=sample))
     ]
-    return bool(np.array_equal(*means))
+    return bool(np.array_equal(given, other))

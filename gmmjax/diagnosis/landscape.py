@@ -16,6 +16,7 @@ from gmmjax.passes.common import Evaluation, linearize, long_run_at
 
 FURTHER = 16  # a parameter that ran off is followed to this many times its distance
 _SUSPECTS, _STEPS = 6, 8
+_UNFINISHED = 0.01  # of the fall in the criterion
 
 
 class Spot(NamedTuple):
@@ -120,7 +121,10 @@ class Landscape:
         return gone & (self.move != 0)
 
     def _far_end(self, j: int) -> Spot | None:
-        path, start = [self.here], self.at(self.origin).value
+        path, start = [self._lowest(j, [self.here.x])], self.at(self.origin).value
+        # While the other parameters have far to go, they make up for whatever this one does.
+        if self.here.value - path[0].value > _UNFINISHED * (start - path[0].value):
+            return None
         rounding = (100 * epsilon()) ** 2 * start
         while 2 ** len(path) <= FURTHER:
             last = path[-1]

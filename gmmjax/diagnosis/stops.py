@@ -184,4 +184,4 @@ def remedy_for_steps(failure: Failure) -> str:
 def _by_values(failure: Failure) -> str:
     stepwise = failure.estimator.method in ("one-step", "two-step", "iterated")
     method = "" if stepwise else ' with method="two-step"'
-    return f"solver=gj.DerivativeFree(){method}, which works from values and gives valid errors."
+    return f"solver=gj.DerivativeFree(){method}, which works from values."

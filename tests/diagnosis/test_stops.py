@@ -8,6 +8,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import gmmjax as gj
+from benchmarks.families import FAMILIES
 from tests.common import EULER, IV, START, US, close, iv_data, refused
 
 NOISE = np.random.default_rng(0).normal(size=(100, 3))
@@ -117,6 +118,23 @@ def test_a_fit_that_was_cut_short_goes_on_from_its_last_iterate(sign):
     short = gj.GMM(moment, solver=gj.GaussNewton(max_steps=5))
     fit = failure(short, X, 50 + sign * 30.0, None, ".fit.last_iterate with a larger max_steps")
     close(gj.GMM(moment).fit(X, fit.last_iterate).params, 50 + sign * np.log(X.mean()))
+
+
+@pytest.mark.parametrize("steps", [2, 20])
+def test_a_small_factor_that_others_make_up_for_did_not_run_off(steps):
+    family = FAMILIES["error correction"]
+    data, _, start = family.draw(np.random.default_rng(2))
+    short = gj.GMM(family.moments, method="one-step", solver=gj.GaussNewton(max_steps=steps))
+    failure(short, data, start, None)
+
+
+def test_a_kink_that_all_rows_share_is_left_to_the_solver_without_derivatives():
+    def moments(theta, e):
+        return [e[0] + 1.2 - theta, 0.1 * e[1] + 0.3 + jnp.abs(theta - 1)]
+
+    failure(gj.GMM(moments, method="one-step"), NOISE, 3.0, None, "on a kink", "DerivativeFree")
+    fit = gj.GMM(moments, method="one-step", solver=gj.DerivativeFree()).fit(NOISE, 3.0)
+    assert abs(fit.params - 1) < 2 * fit.std_errors
 
 
 def test_small_steps_of_optax_are_no_running_off():
