@@ -32,6 +32,8 @@ def shared_periods(name: Hashable, dates: np.ndarray, pairs: np.ndarray) -> np.n
     days = (dates - _MONDAY) / np.timedelta64(1, "D")
     gaps = days[pairs[1]] - days[pairs[0]]
     short = np.quantile(gaps, 0.25, method="lower")
+    if short <= 0.5:
+        return None
     usual = np.median(gaps[(gaps > 0.75 * short) & (gaps < 1.5 * short)])
     length = round(usual / DAYS_IN_A_MONTH)
     if abs(usual - length * DAYS_IN_A_MONTH) < 0.06 * usual:
@@ -39,8 +41,6 @@ def shared_periods(name: Hashable, dates: np.ndarray, pairs: np.ndarray) -> np.n
         clock = (months - origin).astype(float) + (dates - months) / np.timedelta64(31, "D")
     else:
         origin, length, clock = _MONDAY, round(usual), days
-    if not length:
-        return None
     clock = clock / length
     apart = clock[pairs[1]] - clock[pairs[0]]
     regular = (np.abs(apart - apart.round()) <= _SLACK) & (apart > 0.5)

@@ -187,6 +187,12 @@ def test_dates_that_share_no_periods_stay_as_they_are():
         assert np.isfinite(gj.add_lags(survey, "x", 1, by="unit", time="date")["x_lag1"]).all()
 
 
+def test_serial_numbers_that_pandas_took_for_nanoseconds():
+    table = PANEL.assign(when=pd.to_datetime(36_000 + 365 * PANEL.when + PANEL.unit % 2))
+    with pytest.warns(UserWarning, match="not evenly spaced|missing in every row"):
+        gj.add_lags(table, "x", 1, by="unit", time="when")
+
+
 def test_numbers_that_leave_no_unit_two_periods_in_a_row():
     table = pd.DataFrame(dynamic_panel(np.random.default_rng(0), 20, 6))
     table["time"] = 2 * table.time + table.unit % 2
