@@ -24,11 +24,17 @@ from gmmjax.base.memory import core_count
 T = TypeVar("T")
 Options = Mapping[str, object]
 
-# The older code generator is twice as quick, and its code is no slower. Invariant work has been
-# hoisted already, so the passes over nested loops find little for the time that they take.
+# The older code generator is twice as quick, and its code is no slower. JAX 0.11 removed it, and
+# there a lower level of optimisation saves some of the time instead.
+_QUICK: Options = (
+    {"xla_cpu_use_fusion_emitters": False}
+    if jax.__version_info__ < (0, 11)
+    else {"xla_backend_optimization_level": 1}
+)
+# Invariant work has been hoisted already, so the passes over nested loops find little.
 _SKIPPED = "while-loop-invariant-code-motion,simplify-while-loops"
 ALL_CORES: dict[str, object] = {
-    "xla_cpu_use_fusion_emitters": False,
+    **_QUICK,
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_disable_hlo_passes": _SKIPPED,
 }
@@ -120,7 +126,7 @@ def _compile(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compil
     try:
         return lowered.compile(known)  # type: ignore[arg-type]
     except jax.errors.JaxRuntimeError as error:
-        # Options come and go between releases of XLA.
+        # A release of XLA that is newer than this one of gmmjax may have dropped an option.
         if not (refused := {name for name in known if name in str(error)}):
             raise
         _UNKNOWN_OPTIONS.update(refused)
