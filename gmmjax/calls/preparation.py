@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.base.arrays import Array, Tree, is_traced
+from gmmjax.base.compilation import local_devices
 from gmmjax.base.errors import InputError, listing, warn
 from gmmjax.base.linalg import gram, whiten
 from gmmjax.calls.options import Model, checked_solver
@@ -28,14 +29,14 @@ from gmmjax.solvers.problem import tolerance
 
 def estimator_for(model: Model, signature: Signature) -> Estimator:
     """The moments as they were first traced, and the user's other functions as they are now."""
-    spec = consistent_spec(model, signature)
+    spec = consistent_spec(model, signature).sized_for(local_devices())
     if weight := _weight_function(model, spec):
         spec = _with_weight_function(weight, spec, signature)
     cov = covariance_of(model.cov) if spec.given_covariance is None else Given()
     cov = cov.prepared(spec, signature, weighted=model.obs_weights is not None)
     now = (spec.parts["weight"].key if weight else None, cov if cov.calls_user else None)
     estimator: Estimator = model._cache.get(
-        (signature, now),
+        (signature, now, spec.block_rows),
         lambda: _prepare(model, signature, spec, cov),
         lambda made: not is_traced(made.constants),
     )

@@ -1,7 +1,7 @@
 """Moments of any form, as one description that the kernel can run."""
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,15 +19,6 @@ _BLOCK, _ACCELERATOR_BLOCK = 1 << 18, 1 << 25
 _LEAST_ROWS = 256
 
 Examiner = Callable[[Trial], Behaviour]
-
-
-def block_rows(rows: int, width: int) -> int | None:
-    """How many rows of this many numbers to take at a time, or None for all at once."""
-    if rows * width <= _WHOLE_PASS:
-        return None
-    numbers = _BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
-    share = -(-rows // jax.local_device_count())
-    return max(power_of_two(min(numbers / width, share)), _LEAST_ROWS)
 
 
 class Selection(NamedTuple):
@@ -79,6 +70,9 @@ class MomentSpec:
     examine: Examiner | None = None
     weight_for: Callable[[int], Traced] | None = None  # the weight function, on this many rows
     cautions: tuple[str, ...] = ()  # what the functions do that may make the errors wrong
+    # The devices that blocks of rows are sized for.
+    accelerated: bool = False
+    device_count: int = 1
 
     @property
     def leaves(self) -> list[int]:
@@ -109,7 +103,18 @@ class MomentSpec:
         moments, size = self.parts["moments"], len(self.names)
         parameters = moments.graph.size(moments.theta)
         width = size + parameters if "instruments" in self.parts else size * (1 + parameters)
-        return block_rows(self.rows, width) if self.per_row else None
+        if not self.per_row or self.rows * width <= _WHOLE_PASS:
+            return None
+        numbers = _ACCELERATOR_BLOCK if self.accelerated else _BLOCK
+        share = -(-self.rows // self.device_count)
+        return max(power_of_two(min(numbers / width, share)), _LEAST_ROWS)
+
+    def sized_for(self, devices: Sequence[jax.Device]) -> "MomentSpec":
+        """With blocks of rows that suit these devices."""
+        accelerated, count = devices[0].platform != "cpu", len(devices)
+        if not self.block_rows or (accelerated, count) == (self.accelerated, self.device_count):
+            return self
+        return replace(self, accelerated=accelerated, device_count=count)
 
     @cached_property
     def numbers(self) -> float:

@@ -76,6 +76,7 @@ class Backend:
     """
 
     in_numpy: bool = False  # whether passes that can do so run in NumPy
+    platform: str | None = None  # of one sample's device; a runner records that of many
     formula: Formula
     theta: Array  # the start, and the values of fixed parameters
     nobs: Array

@@ -34,10 +34,10 @@ T = TypeVar("T")
 Observer = Callable[[str | Array | None, Array | None, Array | None], None]
 
 
-def _for_one_sample(formula: Formula) -> Formula:
+def _for_one_sample(formula: Formula, spec: MomentSpec) -> Formula:
     """One fit evaluates a row too few times to repay compiling what could be hoisted from it."""
     assert formula.function is not None
-    return formula._replace(function=formula.function.unhoisted)
+    return formula._replace(function=formula.function.unhoisted, block_rows=spec.block_rows)
 
 
 class OneSample(Backend):
@@ -52,19 +52,21 @@ class OneSample(Backend):
         observer: Observer | None = None,
     ) -> None:
         self._devices = devices_for(spec.numbers, sample.observations)
+        spec = spec.sized_for(self._devices)
         self._spec, self._sample, self._observer = spec, on_host(sample), observer
-        self.formula, self.theta = _for_one_sample(formula), np.asarray(theta)
+        self.formula, self.theta = _for_one_sample(formula, spec), np.asarray(theta)
         self.usable = usable_rows(spec, self._sample, self.theta)
         self.nobs, self.valid = self.usable.counts.sum(), self.usable.valid
         self.weight = given_weight(spec, self._sample, self.usable)
         self._device = self._devices[0]
-        self.in_numpy = self._device.platform == "cpu"
+        self.platform = self._device.platform
+        self.in_numpy = self.platform == "cpu"
         self._small = is_small(spec.numbers + getattr(sample.omega, "size", 0))
         self._programs: dict[Hashable, Callable[..., Tree]] = {}
 
     def under(self, formula: Formula) -> "OneSample":
         other = copy.copy(self)
-        other.formula = _for_one_sample(formula)
+        other.formula = _for_one_sample(formula, self._spec)
         vars(other).pop("_moments", None)
         return other
 

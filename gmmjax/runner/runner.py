@@ -16,7 +16,7 @@ import numpy as np
 
 from gmmjax.base.arrays import Array, Tree, on_host, void_unless
 from gmmjax.base.cache import Cache
-from gmmjax.base.compilation import abstract, devices_for, host_beside, shapes_of
+from gmmjax.base.compilation import abstract, devices_for, host_beside, local_devices, shapes_of
 from gmmjax.base.errors import GMMError
 from gmmjax.base.jax_settings import JaxSettings
 from gmmjax.base.memory import aligned
@@ -70,8 +70,13 @@ class Runner:
         self.blank: Arrays = abstract(job.blank(self.estimator))  # of one fit's arrays
         if self.resident.statistic is not None:
             self.blank["statistics"] = abstract(self.resident.statistic.result)
-        self.footprint, numbers = self._footprint(), self.estimator.spec.numbers
-        self.devices = devices_for(job.size * numbers, job.users_data)
+        spec = self.estimator.spec
+        self.devices, numbers = devices_for(job.size * spec.numbers, job.users_data), spec.numbers
+        if spec.sized_for(self.devices) is not spec:
+            # Only now is it known that the job stays on the CPU, which takes smaller blocks.
+            with jax.default_device(self.devices[0]):
+                self.resident = self._record()
+        self.footprint = self._footprint()
         self._stop, self._jax_settings = threading.Event(), JaxSettings.current()
         self._turns, self._thread, self._placed = itertools.count(), threading.local(), Cache()
         self.stepped, self.fused = Stepped(self), Fused(self)
@@ -89,7 +94,7 @@ class Runner:
         if job.calls_user or has_users_parts(job.model):
             setup, self.estimator = record()
         else:
-            key = job.key, shapes_of(like), JaxSettings.current()
+            key = job.key, shapes_of(like), JaxSettings.current(), *local_devices()
             setup, self.estimator = job.model._cache.get(key, record)
         if job.statistic is not None:
             statistic = Recording.of(self._statistic, *like, blank_fit(self.estimator))
