@@ -58,7 +58,7 @@ def estimate(estimator: Estimator, backend: Backend) -> tuple[Fit, Estimate]:
         bandwidth=found.bandwidth if estimator.cov.has_bandwidth else None,
         clusters=None if inferred.clusters is None else _whole(inferred.clusters),
         df=inferred.df,
-        conventions=about,
+        conventions=replace(about, device=backend.platform),
     )
     return fit, found
 

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field, replace
 
+import jax
+
 from gmmjax.base.released import keys_from_wording
 
 _METHODS = {
@@ -42,6 +44,12 @@ _NOISE = {
 }
 
 
+def device_facts(device: str | None) -> list[tuple[str, str]]:
+    """A summary names the device wherever there was a choice."""
+    chosen = device is not None and {device, jax.default_backend()} != {"cpu"}
+    return [("Device", str(device))] if chosen else []
+
+
 @dataclass(frozen=True)
 class Conventions:
     """The options behind a result, which it carries as static data and is saved with.
@@ -72,6 +80,8 @@ class Conventions:
     solver_key: str = ""  # the name of its class
     resamples: int | None = None  # behind the S of aggregate moments
     chosen_bandwidth: bool = False  # whether a rule chose it from the data
+    # Where it ran, such as "cpu" or "gpu". None under a transformation, and in older files.
+    device: str | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         if not self.cov_key:
@@ -117,4 +127,4 @@ class Conventions:
             facts.append(("Obs. weights", f"{self.obs_weights}, scaled to mean 1"))
         if self.fixed:
             facts.append(("Held fixed", ", ".join(self.fixed)))
-        return facts
+        return facts + device_facts(self.device)

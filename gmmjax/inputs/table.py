@@ -33,7 +33,7 @@ class Schema:
     shapes: tuple[tuple[int, ...], ...]
     exact_types: tuple[str | None, ...]  # of integer and boolean leaves, which may be indices
 
-    def rebuild(self, leaves: Sequence[Array]) -> Tree:
+    def rebuild(self, leaves: Sequence[object]) -> Tree:
         if isinstance(self.structure, tuple):
             return dict(zip(self.structure, leaves, strict=True))
         return jax.tree.unflatten(self.structure, leaves)

@@ -47,7 +47,7 @@ class _Simulator(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Simulation(Job):
+class SimulationJob(Job):
     """Replication i fits ``simulate(key_of(seed, i), *simulate_args)``."""
 
     simulate: Callable[..., Tree] = field(compare=False)
@@ -120,14 +120,14 @@ def simulation_job(
     args: Sequence[Tree],
     simulate_args: Sequence[Tree],
     statistic: Statistic | None,
-) -> Simulation:
+) -> SimulationJob:
     require_model(model)
     require_function("simulate", simulate, "simulate(key)")
     layout, theta = flatten_start(start)
     require_size("reps", reps, layout.size)
     arg_leaves, args_structure = flatten_args(args)
     simulate_leaves, simulate_structure = flatten_args(simulate_args, "simulate_args")
-    return Simulation(
+    return SimulationJob(
         model=model,
         size=int(reps),
         seed=seed_key(seed),

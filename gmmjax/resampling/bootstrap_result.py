@@ -7,6 +7,7 @@ import numpy as np
 from gmmjax.base.arrays import Tree
 from gmmjax.base.errors import EstimationError, InputError, require_choice, require_level, warn
 from gmmjax.base.released import was_parametric
+from gmmjax.estimators.conventions import device_facts
 from gmmjax.inputs.parameters import Layout, flat
 from gmmjax.replication.results import Replications, as_matrix
 from gmmjax.report.storage import storable
@@ -151,6 +152,7 @@ class Bootstrap(Replications):
             ("Intervals", method + for_statistics),
             ("J test", self._j_fact()),
             *self._count_facts(),
+            *device_facts(self.conventions.device),
         ]
         return Summary(Sheet(title, header, rows, facts, [*self.notes, *self._warnings(level)]))
 

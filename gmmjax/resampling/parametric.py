@@ -14,7 +14,7 @@ from gmmjax.base.linalg import square_root
 from gmmjax.base.support import Support
 from gmmjax.calls.binding import BoundModel, flatten_args
 from gmmjax.inputs.parameters import Layout
-from gmmjax.replication.simulation import Simulation
+from gmmjax.replication.simulation import SimulationJob
 from gmmjax.resampling.counts import mean_at
 from gmmjax.resampling.protocol import Request, Sampler, Scheme
 from gmmjax.runner.job import Job
@@ -70,7 +70,7 @@ class DataSampler(Sampler):
     def job(self, request: Request) -> Job:
         bound, signature = request.bound, request.bound.estimator.signature
         leaves, structure = flatten_args(self.arguments(bound) if self.arguments else ())
-        return Simulation(
+        return SimulationJob(
             model=request.model,
             size=request.size,
             statistic=request.statistic,

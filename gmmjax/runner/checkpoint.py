@@ -108,7 +108,7 @@ class Checkpoint:
         for name, ours in self.run.items():
             # A file from before the stable keys has its refits to vouch for those options.
             if (
-                name in (*_WORDING, "rule")
+                name in (*_WORDING, "rule", "device")
                 or run.get(name, ours if name.endswith(" key") else None) == ours
             ):
                 continue

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import closing
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -89,7 +90,9 @@ def run(
             bar.close()
         if saved:
             saved.update(results, done, force=True)
-    return Record(arrays, runner.estimator.layout, runner.estimator.conventions, resumed)
+    device = " and ".join(sorted(pool.platforms)) if resumed < job.size else None
+    conventions = replace(runner.estimator.conventions, device=device)
+    return Record(arrays, runner.estimator.layout, conventions, resumed)
 
 
 def _chunks(job: Job, pool: Threads, first: int) -> Iterator[Leaves]:

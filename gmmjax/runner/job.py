@@ -1,6 +1,6 @@
 """What the runner is asked to do, and what each replication leaves behind."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import ClassVar, NamedTuple, Self
 
@@ -106,7 +106,7 @@ class Job:
         return replace(self, **shared)
 
     @property
-    def key(self) -> Hashable:
+    def key(self) -> tuple[object, ...]:
         """Equal for jobs that differ only in their arrays and the user's functions."""
         others = {f.name for f in fields(Job)} | self.shared.keys()
         settings = (f.name for f in fields(self) if f.compare and f.name not in others)
@@ -125,7 +125,7 @@ class SampleJob(Job):
     sample: Sample = field(metadata=SHARED)
     theta: Array = field(metadata=SHARED)  # (k,)
     # For the statistic, if there is one: each leaf of the data, or None where it is not numbers.
-    columns: list[Array | None] | None = field(default=None, metadata=SHARED)
+    columns: Sequence[Array | None] | None = field(default=None, metadata=SHARED)
 
     @property
     def users_data(self) -> Tree:

@@ -1,6 +1,6 @@
 """Run a job whose replications each have many fits inside, a few replications at a time."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Self
@@ -53,7 +53,7 @@ class _Grouped(Job):
         return self.first.calls_user
 
     @property
-    def key(self) -> Hashable:
+    def key(self) -> tuple[object, ...]:
         return self.first.key, self.first.size, self.group
 
     def traced(self) -> Self:

@@ -7,6 +7,7 @@ import numpy as np
 
 from gmmjax.base.errors import listing
 from gmmjax.base.status import Status
+from gmmjax.estimators.conventions import device_facts
 from gmmjax.replication.results import failure_facts
 from gmmjax.report import storage
 from gmmjax.report.tables import Summary, Table, Tabulated, data_frame, number, percent
@@ -32,6 +33,7 @@ class ConfidenceSet(Tabulated):
     concentrated: tuple[str, ...]
     resumed: int
     df_denominator: int | None = None  # under EWC, whose statistics are F
+    device: str | None = None  # where it ran, as in `Conventions`
 
     @property
     def accepted(self) -> np.ndarray:
@@ -76,6 +78,7 @@ class ConfidenceSet(Tabulated):
             ("Test", f"{self.test.upper()}, {law}"),
             ("Points", counts),
             *failure_facts(self.status),
+            *device_facts(self.device),
         ]
         header = ["", "set from", "to", "grid from", "to", "points"]
         title = f"{percent(self.level)} confidence set, robust to weak identification"

@@ -157,16 +157,17 @@ def confidence_set(
         arrays["statistic"], denominator = hotelling(arrays["statistic"], df, np.asarray(terms))
         pvalues = f_tail(arrays["statistic"], df, denominator)
     return ConfidenceSet(
-        values,
-        test,
-        float(level),
-        df,
-        arrays["statistic"],
-        np.asarray(pvalues),
-        arrays["status"],
-        concentrated,
-        record.resumed,
-        None if denominator is None else int(denominator),
+        grid=values,
+        test=test,
+        level=float(level),
+        df=df,
+        statistics=arrays["statistic"],
+        pvalues=np.asarray(pvalues),
+        status=arrays["status"],
+        concentrated=concentrated,
+        resumed=record.resumed,
+        df_denominator=None if denominator is None else int(denominator),
+        device=record.conventions.device,
     )
 
 

@@ -14,6 +14,7 @@ from gmmjax.calls.binding import BoundModel, bind_model, require_within_bounds
 from gmmjax.calls.fitting import blank_fit, estimate
 from gmmjax.calls.preparation import require_identified
 from gmmjax.diagnosis.bad_input import explain_data
+from gmmjax.estimators.conventions import device_facts
 from gmmjax.estimators.estimator import Estimator
 from gmmjax.inputs.parameters import as_parameters, flat
 from gmmjax.model.gmm import GMM
@@ -68,9 +69,8 @@ class MultiStart(Replications):
                 *flat(minimum),
             ]
             rows.append([str(place), str(len(starts)), *(number(value, 6) for value in values)])
-        return Summary(
-            Table(title, ["minimum", "starts", ranked, "J", *self.names], rows, self._count_facts())
-        )
+        facts = [*self._count_facts(), *device_facts(self.conventions.device)]
+        return Summary(Table(title, ["minimum", "starts", ranked, "J", *self.names], rows, facts))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

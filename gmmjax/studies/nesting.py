@@ -6,7 +6,7 @@ import numpy as np
 
 from gmmjax.base.arrays import Array, working_dtype
 from gmmjax.base.status import Status
-from gmmjax.replication.simulation import Simulation
+from gmmjax.replication.simulation import SimulationJob
 from gmmjax.resampling.intervals import share_beyond, studentized
 from gmmjax.resampling.protocol import Scheme
 from gmmjax.resampling.setup import Setup, require_scheme, set_up
@@ -20,7 +20,7 @@ _BRANCH = np.array(0x9E3779B9, np.uint32)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class BootstrappedStudy(Simulation, NestedJob):
+class BootstrappedStudy(SimulationJob, NestedJob):
     """A simulation whose every replication is bootstrapped around its own estimate."""
 
     setup: Setup = field(compare=False)
@@ -47,6 +47,7 @@ class BootstrappedStudy(Simulation, NestedJob):
             # J* says nothing of the null unless the draws satisfy the moments.
             if self.setup.simulates or self.setup.recenter:
                 js = draws["j_statistic"][ok & np.isfinite(draws["j_statistic"])]
+        kept: dict[str, Array | float]
         if self.draws == 1:
             kept = {"gap": _only(gaps), "t": _only(tstats), "j": _only(js)}
         else:
@@ -63,7 +64,7 @@ def _only(draws: np.ndarray) -> Array:
     return draws[0] if len(draws) else np.full(draws.shape[1:], np.nan)
 
 
-def bootstrapped(study: Simulation, draws: int, scheme: Scheme | None) -> BootstrappedStudy:
+def bootstrapped(study: SimulationJob, draws: int, scheme: Scheme | None) -> BootstrappedStudy:
     """What must be known before anything is compiled is taken from replication 0."""
     require_size("bootstrap_draws", draws, study.layout.size)
     require_scheme(study.model, scheme)

@@ -30,7 +30,7 @@ class _DataSet(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Stack(SampleJob):
+class _DataSets(SampleJob):
     """Replication i fits data set i."""
 
     def replicate(self, index: Array, item: _DataSet) -> BoundModel:
@@ -87,7 +87,7 @@ def fit_many(
     columns = None if statistic is None else table.numeric_leaves(estimator.leaves)
     stack = _DataSet(bound.sample.observations, columns)
     stack = stack if is_traced(stack) or on_accelerator(stack) else jax.tree.map(np.asarray, stack)
-    job = _Stack(
+    job = _DataSets(
         model=model,
         size=size,
         items=stack,

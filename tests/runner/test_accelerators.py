@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 
 import gmmjax as gj
-from gmmjax.base import compilation
+from gmmjax.base import compilation, memory
+from gmmjax.calls.binding import bind_model
+from gmmjax.replication.simulation import simulation_job
 from gmmjax.runner import schedule
 from gmmjax.runner.job import Chunk
 from gmmjax.runner.runner import Runner
@@ -80,9 +82,68 @@ def test_lanes_fit_the_memory_that_is_free():
     assert (lanes(0), lanes(3 * 2**28)) == (4096, 1024)
 
 
-def test_the_default_device_is_honoured():
-    with jax.default_device(jax.devices()[-1]):
-        assert compilation.local_devices() == jax.devices()[-1:]
+class Gpu:
+    """Any use of it is an error."""
+
+    platform = "gpu"
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    """A machine on which JAX finds a GPU."""
+    device, cpus = Gpu(), jax.local_devices()
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: cpus if backend else [device])
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    return device
+
+
+def test_small_jobs_stay_on_the_cpu_and_say_so(gpu):
+    model, data = gj.GMM(study.MODEL.moments), np.asarray(study.simulate(jax.random.key(0)))
+    fit = model.fit(data, 0.0)
+    results = [fit, study.run(model=model), gj.bootstrap(model, data, fit, draws=99, seed=0)]
+    results += [gj.multistart(model, data, np.zeros(2))]
+    assert {result.conventions.device for result in results} == {"cpu"}
+    results += [gj.confidence_set(model, data, fit, {"theta": [0.3, 0.4]})]
+    for result in results:
+        assert re.search(r"Device +cpu", str(result.summary()))
+
+
+def test_a_summary_names_no_device_where_there_is_only_the_cpu(tmp_path):
+    found = study.run()
+    assert "Device" not in str(found.summary())
+    found.save(tmp_path / "study.npz")
+    assert gj.load(tmp_path / "study.npz").conventions.device == "cpu"
+
+
+def test_the_device_is_chosen_by_size_unless_the_user_chose(gpu, monkeypatch):
+    cpu, enough = jax.devices()[0], 2**31 * memory.core_count()
+    assert compilation.devices_for(enough - 1, jnp.zeros(3)) == [cpu]
+    assert compilation.devices_for(enough) == [gpu]
+    with jax.default_device(cpu):
+        assert compilation.devices_for(enough) == [cpu]
+    data = jnp.zeros(3)
+    monkeypatch.setattr(type(data), "devices", lambda _: {gpu})
+    assert compilation.devices_for(1, {"x": data}) == [gpu]
+
+
+def test_blocks_of_rows_suit_the_device_that_will_run_them(gpu):
+    model, data = gj.GMM(study.MODEL.moments), np.random.default_rng(0).uniform(1, 2, (2**20, 2))
+
+    def block_rows():
+        return bind_model(model, data, 0.0, ()).estimator.formula.block_rows
+
+    with jax.default_device(jax.devices()[0]):
+        on_cpu = block_rows()
+    assert on_cpu < block_rows() == 2**20
+    assert bind_model(model, data, 0.0, ()).backend().formula.block_rows == on_cpu
+    job = simulation_job(model, lambda key: data + jax.random.normal(key), 0.0, 2, 0, (), (), None)
+    assert Runner(job, None).estimator.formula.block_rows == on_cpu
+
+
+def test_no_compiler_option_is_refused():
+    lowered = jax.jit(jnp.sin).lower(1.0)
+    for options in (compilation.ALL_CORES, compilation.ONE_CORE, compilation.UNOPTIMISED):
+        assert lowered.compile(options)(0.0) == 0
 
 
 @pytest.mark.parametrize(

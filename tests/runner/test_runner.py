@@ -2,6 +2,8 @@
 
 import io
 import os
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -9,36 +11,7 @@ import pytest
 
 from gmmjax.base import memory
 from tests import study
-from tests.common import close, numbers, python
-
-ON_TWO_DEVICES = """
-import sys, jax, numpy as np
-import gmmjax as gj
-from gmmjax.runner import runner, schedule
-from gmmjax.passes import shards
-from benchmarks import peers, workloads
-from tests import common, study
-
-used, call = set(), runner.Runner.call
-def spy(self, *inputs):
-    found = call(self, *inputs)
-    used.add(self.own_device())
-    return found
-runner.Runner.call = spy
-stepped = common.numbers(study.run(4096))
-assert len(used) > 1
-used.clear()
-schedule.stepped = schedule.wide
-wide = common.numbers(study.run(4096))
-assert len(used) > 1
-large = workloads.exponential_sample(100_000)
-model = gj.GMM(gj.Instrumented(workloads.exponential_error, "z"))
-devices, run = set(), shards.executable
-shards.executable = lambda *request: devices.add(request[-1]) or run(*request)
-common.close(common.numbers(model.fit(large, np.zeros(10))), peers.scipy_exponential(large), 1e-6)
-assert len(devices) == 2
-np.save(sys.argv[1], [stepped, wide])
-"""
+from tests.common import ROOT, close, numbers
 
 
 def test_chunks_threads_and_a_longer_run():
@@ -50,13 +23,11 @@ def test_chunks_threads_and_a_longer_run():
 
 
 @pytest.mark.slow
-def test_both_drivers_on_several_devices(tmp_path):
-    child = python(
-        ON_TWO_DEVICES, tmp_path / "found.npy", env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
-    )
-    assert child.wait() == 0
+def test_both_drivers_use_every_device_or_the_one_named(tmp_path):
+    command = [sys.executable, "-m", "tests.runner.two_devices", tmp_path / "found.npy"]
+    subprocess.run(command, cwd=ROOT, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"}, check=True)
     for found in np.load(tmp_path / "found.npy"):
-        close(found, numbers(study.run(4096)), 1e-9)
+        close(found, numbers(study.run(8192)), 1e-9)
 
 
 @pytest.mark.parametrize(("terminal", "wanted"), [(True, True), (True, False), (False, True)])
