@@ -30,6 +30,7 @@ class Cov(enum.Enum):
     RESAMPLING = enum.auto()  # it has a counterpart by resampling the data
     CHI_SQUARED = enum.auto()  # S is consistent, so that the usual laws hold
     ROW_DRAWS = enum.auto()
+    BLOCK_DRAWS = enum.auto()  # of rows or, if it has periods of its own, of those
     CLUSTER_DRAWS = enum.auto()
     MULTIPLIERS = enum.auto()
 

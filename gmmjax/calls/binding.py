@@ -1,6 +1,7 @@
 """Turn the arguments of a public call into an estimator and its arrays."""
 
 from collections.abc import Callable, Hashable, Sequence
+from functools import reduce
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -21,8 +22,9 @@ from gmmjax.covariance.custom import covariance_of
 from gmmjax.estimators.estimator import Estimator
 from gmmjax.inputs.columns import to_numbers, to_numpy
 from gmmjax.inputs.expectations import unmet
-from gmmjax.inputs.frames import frame_columns, is_pandas
+from gmmjax.inputs.frames import frame_columns, is_pandas, with_named_index
 from gmmjax.inputs.misread import naming_misread_files
+from gmmjax.inputs.order import series_caution
 from gmmjax.inputs.parameters import flatten_start, require_unambiguous
 from gmmjax.inputs.sample import Columns, Observations, Sample
 from gmmjax.inputs.table import Table
@@ -116,7 +118,8 @@ def bind_model(
 
     with naming_misread_files(data):
         reading = model._read(data)
-        table, deleted = Table(reading.data, stacked=many_data), 0
+        data = reduce(with_named_index, cov.columns, reading.data)
+        table, deleted = Table(data, stacked=many_data), 0
         if form._is_resampled and model.missing == "drop":
             trial = trial_of(table, cov.read_labels(table).arrays)
             read = spec_for(model, signature_of(table)._replace(clusters=1)).leaves
@@ -144,6 +147,8 @@ def bind_model(
     if reading.weight is not None:
         sample = sample._replace(weight=reading.weight)
     cautions = (*reading.cautions, *_unexpected(estimator, table, columns, many_data))
+    if cov.reads_one_series:
+        cautions += _out_of_order(estimator, table)
     for caution in cautions:
         warn(caution)
     return BoundModel(estimator, sample, theta, table, cautions)
@@ -154,6 +159,15 @@ def _unexpected(estimator: Estimator, table: Table, columns: Columns, stacked: b
     parts = estimator.spec.parts.values()
     expectations = [expectation for part in parts for expectation in part.expectations]
     return unmet(expectations, columns, table.schema.names, stacked=stacked)
+
+
+def _out_of_order(estimator: Estimator, table: Table) -> tuple[str, ...]:
+    remedy = (
+        "Its standard errors may then be far too small. Sort a series by time. For a panel use "
+        "gj.HAC(time=..., by=...), or gj.HAC(time=...) if the units move together."
+    )
+    caution = series_caution(table, estimator.spec.row_leaves, estimator.cov._support.name, remedy)
+    return () if caution is None else (caution,)
 
 
 def flatten_args(

@@ -62,6 +62,10 @@ class EWC(Covariance):
         self._require_size(spec.rows, len(spec.names))
         return self
 
+    @property
+    def reads_one_series(self) -> bool:
+        return True
+
     def _require_size(self, rows: int, moments: int) -> None:
         terms = int(self.law_terms(rows))
         if terms >= rows:
@@ -116,5 +120,5 @@ class EWC(Covariance):
     @property
     def _support(self) -> Support:
         why = "its laws are known only where S is all that of the rows' own moments. Use gj.HAC()."
-        offers = (Cov.COUNTS, Cov.DROPPING, Cov.ORDERED, Cov.ROW_DRAWS)
+        offers = (Cov.COUNTS, Cov.DROPPING, Cov.ORDERED, Cov.ROW_DRAWS, Cov.BLOCK_DRAWS)
         return Support("gj.EWC", Cov, offers, (Need(Form.EXACT, why),))

@@ -17,7 +17,7 @@ def key_of(cov: object) -> str:
         dataclasses.fields(cov) if dataclasses.is_dataclass(cov) else ()
     )
     for field in fields:
-        value = getattr(cov, field.name)
+        value = getattr(cov, field.name) if field.init else None
         text = _text(bool(value) if isinstance(field.default, bool) else value)
         if text not in (None, _text(field.default), _SPELT_DEFAULTS.get(field.name)):
             settings.append(f"{field.name}={text}")

@@ -66,12 +66,23 @@ def _bandwidth(window: Window, alpha: Array, rows: Array) -> Array:
     return window.constant * product ** (1 / (2 * window.order + 1))
 
 
-def andrews(window: Window, rows: Array, present: Array) -> Array:
-    """From an AR(1) with an intercept for each of the (l, n) moments."""
-    paired = (present[..., 1:] * present[..., :-1])[..., None, :]
+def by_series(array: Array, series: int) -> Array:
+    """(..., series, length), from so many series end to end on the last axis."""
+    return array.reshape(*array.shape[:-1], series, -1)
+
+
+def andrews(window: Window, rows: Array, present: Array, series: int) -> Array:
+    """From an AR(1) with an intercept for each of the (l, n) moments, pooled over the series.
+
+    `present` is zero in a gap. A series that counts c times has √c there, and its rows times √c.
+    """
+    length = present.shape[-1]
+    within = np.arange(1, length) % (length // series) > 0
+    paired = ((present[..., :-1] > 0) & within)[..., None, :] * present[..., None, 1:]
 
     def demeaned(x: Array) -> Array:
-        return (x - (x * paired).sum(-1, keepdims=True) / paired.sum(-1, keepdims=True)) * paired
+        mean = (x * paired).sum(-1, keepdims=True) / (paired**2).sum(-1, keepdims=True)
+        return x * (paired > 0) - mean * paired
 
     now, before = demeaned(rows[..., 1:]), demeaned(rows[..., :-1])
     rho = safe_divide((now * before).sum(-1), (before**2).sum(-1))
@@ -79,17 +90,18 @@ def andrews(window: Window, rows: Array, present: Array) -> Array:
     weights = safe_divide(variance, variance.max(-1, keepdims=True)) ** 2 / (1 - rho) ** 4
     ratio = 2 * rho / (1 - rho**2 if window.order == 1 else (1 - rho) ** 2)
     alpha = safe_divide((weights * ratio**2).sum(-1), weights.sum(-1))
-    return _bandwidth(window, alpha, present.sum(-1))
+    return _bandwidth(window, alpha, (present**2).sum(-1))
 
 
-def newey_west(window: Window, rows: Array, nobs: Array, prewhitened: bool) -> Array:
-    """From the first autocovariances of the sum of the (l, n) moments."""
+def newey_west(window: Window, rows: Array, nobs: Array, prewhitened: bool, series: int) -> Array:
+    """From the first autocovariances of the sum of the (l, n) moments, within each series."""
     assert window.pilot_rate is not None
-    xp, total, factor = array_module(rows), rows.sum(-2), 3 if prewhitened else 4
+    xp, total, factor = array_module(rows), by_series(rows.sum(-2), series), 3 if prewhitened else 4
     length = total.shape[-1]
-    most = min(int(factor * ((length + 1) / 100) ** window.pilot_rate), length - 1)
+    most = min(int(factor * ((series * length + 1) / 100) ** window.pilot_rate), length - 1)
     lags = np.arange(most + 1, dtype=np.int32)
     products = xp.stack([xp.vecdot(total[..., j:], total[..., : length - j]) for j in lags], -1)
+    products = products.sum(-2)
     wanted = lags <= factor * (nobs[..., None] / 100) ** window.pilot_rate
     products = where(wanted, products, 0)
     level = 2 * products.sum(-1) - products[..., 0]

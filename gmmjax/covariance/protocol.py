@@ -106,6 +106,11 @@ class Covariance:
         """Itself, ready for these moments and shapes, or an error if it cannot serve them."""
         return self
 
+    @property
+    def reads_one_series(self) -> bool:
+        """Whether it takes the rows for one series in time order, which the data may belie."""
+        return False
+
     def omega_root(self) -> Array | None:
         """An array of its own, which reaches it as `Dependence.omega`."""
         return None
@@ -253,7 +258,7 @@ def _of_rows(cov: Covariance, rows: Array) -> Array:
 USUAL = (Cov.COUNTS, Cov.DROPPING, Cov.CHI_SQUARED)
 INDEFINITE = "The covariance S of the moments is not positive definite"
 BREAKS_DEPENDENCE = "This scheme breaks the dependence that the model's covariance allows for."
-ANY_DRAWS = (Cov.ROW_DRAWS, Cov.CLUSTER_DRAWS, Cov.MULTIPLIERS)
+ANY_DRAWS = (Cov.ROW_DRAWS, Cov.BLOCK_DRAWS, Cov.CLUSTER_DRAWS, Cov.MULTIPLIERS)
 
 
 def centring(center: bool) -> str:

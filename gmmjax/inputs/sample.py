@@ -26,6 +26,7 @@ class Draw:
     counts: Array | None  # how often each row was drawn; a kernel keeps these itself
     order: Array | None = None  # the rows drawn, in order, if their number is fixed
     offset: Array | None = None  # subtracted from every moment
+    periods: Array | None = None  # the periods drawn, in order, if S sums the rows of each
     # For each way of clustering, whether all rows of a cluster share a count.
     whole_clusters: tuple[bool, ...] = field(default=(), metadata={"static": True})
     # False when the counts only serve to differentiate the original sample.

@@ -15,13 +15,14 @@ from gmmjax.base.arrays import (
     where,
 )
 from gmmjax.base.compilation import as_jax
-from gmmjax.base.errors import InputError
+from gmmjax.base.errors import InputError, warn
 from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.linalg import sandwich, times, whiten
 from gmmjax.base.support import CHI_SQUARED, Cov, Form, Need, Support
 from gmmjax.calls.options import require_support
 from gmmjax.covariance.protocol import At, Covariance
 from gmmjax.estimators.estimator import Estimator
+from gmmjax.inputs.order import series_caution
 from gmmjax.model.gmm import GMM
 from gmmjax.passes.protocol import Backend, data_pass
 from gmmjax.postestimation.matching import flattened, open_fit
@@ -33,7 +34,7 @@ _SUPPORT = Support(
     "gj.stability_test",
     needs=(
         Need(Form.ROW_TERMS, "it needs the moments of each period, in their order in time."),
-        Need(Cov.ORDERED, "it needs rows in their order in time. Use gj.HAC() or gj.Robust()."),
+        Need(Cov.ORDERED, "it needs one row for each period. Use a plain gj.HAC() or gj.Robust()."),
         CHI_SQUARED,
     ),
 )
@@ -48,7 +49,7 @@ def stability_test(
     With B = (D'WD)⁻¹D'W and mₜ the sum of B(gₛ - ḡ) up to row t, a share π of the sample, the
     ``path`` is mₜ'(BSB')⁻¹mₜ / (n·π(1 - π)). The statistic is its maximum over trim ≤ π ≤ 1 - trim,
     and the p-value comes from the limit, the supremum of a normalised squared Brownian bridge.
-    The rows must be in time order.
+    The rows must be one series in time order, and it warns if their index says otherwise.
 
     Examples
     --------
@@ -60,6 +61,10 @@ def stability_test(
         raise InputError(f"trim must lie between 0 and 0.5, such as 0.15; got {trim!r}.")
     require_support(model, _SUPPORT)
     bound, trim = open_fit(model, data, fit, args, "gj.stability_test"), float(trim)
+    remedy = "Its break is then no date. Sort a series by time, or test one unit of a panel."
+    leaves = bound.estimator.spec.row_leaves
+    if caution := series_caution(bound.table, leaves, _SUPPORT.name, remedy):
+        warn(caution)
     path = bound.drive(("stability", trim), partial(_path, bound.estimator, trim), flattened(fit))
     xp = array_module(path)
     if not is_traced(path) and np.isnan(path).all():

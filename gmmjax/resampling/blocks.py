@@ -24,7 +24,8 @@ from gmmjax.resampling.protocol import Sampler, Scheme
 class Blocks(Scheme):
     """Draw blocks of consecutive rows until there are n. The default under `HAC` and `EWC`.
 
-    A draw has the model's own S, on the rows drawn (Gonçalves and Vogelsang 2011).
+    A draw has the model's own S, on the rows drawn (Gonçalves and Vogelsang 2011). Under
+    ``HAC(time=)`` the blocks are of periods, each with all of its rows.
 
     Parameters
     ----------
@@ -42,7 +43,7 @@ class Blocks(Scheme):
 
     length: int | None = None
     kind: str = "circular"
-    _support: ClassVar[Support] = resampling_support("gj.Blocks", Cov.ROW_DRAWS)
+    _support: ClassVar[Support] = resampling_support("gj.Blocks", Cov.BLOCK_DRAWS)
 
     def __post_init__(self) -> None:
         require_choice("kind", self.kind, ("circular", "moving", "stationary"))
@@ -50,16 +51,21 @@ class Blocks(Scheme):
             require_count("length", self.length)
 
     def sampler(self, bound: BoundModel, in_study: bool) -> Sampler:
-        rows, stationary = bound.estimator.spec.rows, self.kind == "stationary"
+        rows, grid = bound.estimator.spec.rows, bound.estimator.signature.grid
+        size, steps = (rows, "rows") if grid is None else (grid[1], "periods")
+        stationary = self.kind == "stationary"
         length = int(self.length or block_length(_series(bound), stationary=stationary))
-        if length >= rows:
+        if length >= size:
             raise InputError(
-                f"Blocks of length {length} need more than the {rows} rows. Use shorter ones."
+                f"Blocks of length {length} need more than the {size} {steps}. Use shorter ones."
             )
         text = f"{self.kind} blocks of {'mean ' * stationary}length {length}"
+        text += "" if grid is None else ", in periods"
         if self.length is None:
             text += f" (Politis and White's rule{', in replication 0' * in_study})"
-        return BlockSampler(rows, length, self.kind, description=text, block_length=length)
+        if grid is None:
+            return BlockSampler(rows, length, self.kind, description=text, block_length=length)
+        return PeriodSampler(rows, size, length, self.kind, description=text, block_length=length)
 
 
 def _series(bound: BoundModel) -> np.ndarray:
@@ -70,7 +76,16 @@ def _series(bound: BoundModel) -> np.ndarray:
         columns = bound.sample.observations.columns.values()
         return np.vstack([np.reshape(column, (estimator.spec.rows, -1)).T for column in columns])
     rows = bound.backend().run(contributions, estimator.select(bound.theta))
-    return np.asarray(rows)[:, np.flatnonzero(present_rows(bound))]
+    present = np.flatnonzero(present_rows(bound))
+    if estimator.signature.grid is None:
+        return np.asarray(rows)[:, present]
+    periods = np.unique(_periods(bound)[present], return_inverse=True)[1]
+    return np.array([np.bincount(periods, moment[present]) for moment in np.asarray(rows)])
+
+
+def _periods(bound: BoundModel) -> np.ndarray:
+    """(rows,): the period of each row, or zero if it has none and so is dropped."""
+    return np.maximum(bound.sample.observations.labels[0], 0)
 
 
 @dataclass(frozen=True)
@@ -109,7 +124,7 @@ class BlockSampler(CountSampler):
             warn(caution)
         return [*super().cautions(bound, with_statistic), *filter(None, [caution])]
 
-    def expected_counts(self) -> np.ndarray:
+    def expected_counts(self, units: Array | None = None) -> np.ndarray:
         if self.kind != "moving":
             return np.ones(self.rows)
         # Fewer moving blocks cover the ends of the sample, and the last block is cut short.
@@ -120,3 +135,29 @@ class BlockSampler(CountSampler):
 
         full, rest = divmod(self.rows, self.length)
         return np.asarray((full * covering(self.length) + covering(rest)) / starts)
+
+
+@dataclass(frozen=True)
+class PeriodSampler(CountSampler):
+    """Draws blocks of consecutive periods, gaps included. Its units are the rows' periods."""
+
+    periods: int
+    length: int
+    kind: str
+
+    keeps_neighbours: ClassVar[bool] = True
+
+    @property
+    def _blocks(self) -> BlockSampler:
+        return BlockSampler(self.periods, self.length, self.kind)
+
+    def units_of(self, bound: BoundModel) -> Array:
+        return _periods(bound)
+
+    def draw(self, key: jax.Array, units: Array | None) -> Draw:
+        drawn = self._blocks.draw(key, None)
+        assert drawn.counts is not None
+        return Draw(drawn.counts[units], periods=drawn.order)
+
+    def expected_counts(self, units: Array | None = None) -> np.ndarray:
+        return self._blocks.expected_counts()[units]

@@ -59,12 +59,13 @@ class CountSampler(Sampler):
         """The array that `draw` needs of a sample, which is traced inside a study."""
         return None if self.leaf is None else numbered_units(bound, self.leaf)
 
-    def expected_counts(self) -> np.ndarray:
+    def expected_counts(self, units: Array | None = None) -> np.ndarray:
         """(rows,): the mean of the counts over draws, at which they are recentred."""
         return np.ones(self.rows)
 
     def job(self, request: Request) -> Job:
         bound, estimator = request.bound, request.bound.estimator
+        units = self.units_of(bound)
         return _Draws(
             model=request.model,
             size=request.size,
@@ -76,8 +77,10 @@ class CountSampler(Sampler):
             sampler=self,
             writes_out=self._writes_out(estimator.spec, estimator.signature),
             seed=request.seed,
-            units=self.units_of(bound),
-            offset=expected_moments(bound, self.expected_counts()) if request.recenter else None,
+            units=units,
+            offset=expected_moments(bound, self.expected_counts(units))
+            if request.recenter
+            else None,
         )
 
     def _writes_out(self, spec: MomentSpec, signature: Signature) -> bool:

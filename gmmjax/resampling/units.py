@@ -50,7 +50,7 @@ class Clusters(Scheme):
     """Draw G whole clusters with replacement; one drawn twice is two. The default under `Cluster`.
 
     ``groups`` is a key of the data. Clusters may differ in size. Those of the model's `Cluster`
-    must lie within them.
+    must lie within them, as must the units of ``HAC(by=)``, whose default this is too.
 
     Examples
     --------
@@ -70,9 +70,10 @@ class Clusters(Scheme):
 
 @dataclass(frozen=True)
 class Multiplier(Scheme):
-    """Give each row an exponential count, of mean and variance 1; under `Cluster`, each cluster.
+    """Give each row an exponential count, of mean and variance 1; no row is ever left out.
 
-    No row is ever left out, which helps with rare dummies.
+    That helps with rare dummies. Under `Cluster` each cluster gets one count, and under
+    ``HAC(by=)`` each unit.
 
     Examples
     --------
