@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from gmmjax.base.arrays import Array, is_key
+from gmmjax.graphs.analysis import is_affine
 from gmmjax.graphs.fingerprint import fingerprint
 from gmmjax.graphs.graph import Graph, Op, Values, needed_ops
 
@@ -61,6 +62,20 @@ class Split:
             else jax.random.wrap_key_data(jnp.asarray(value), dtype=kind)
             for var, value, kind in zip(variables, stored, kinds, strict=True)
         }
+
+
+def through_one_number(whole: Split) -> tuple[Split, Split] | None:
+    """If the outputs are a + b·φ for one number φ that holds all of θ: φ(θ), and the rest in φ."""
+    graph, ops = whole.graph, whole.for_theta
+    moving = whole.loop.descendants([whole.theta])
+    for var in (var for op in reversed(ops) for var in op.outputs if var in moving):
+        if graph.size(var) > 1 or graph.types[var].dtype != graph.types[whole.theta].dtype:
+            continue
+        rest = replace(whole, theta=var, for_theta=needed_ops(ops, graph.outputs, [var]))
+        if whole.theta not in rest.loop.live and is_affine(rest.loop, [var]):
+            first = replace(whole, graph=replace(graph, outputs=[var]))
+            return replace(first, for_theta=needed_ops(ops, [var])), rest
+    return None
 
 
 def _raw(value: Array) -> Array:

@@ -96,7 +96,7 @@ def examine(
     curvature = None
     if multiplier is not None and not moments.formula.heavy:
         curvature = moments.in_batches(SampleMoments.curvature, x, multiplier, dense=False)
-    if _shares_instruments(moments) and moments.formula.block_rows is None:
+    if _shares_instruments(moments):
         matrix = cov.from_shared_rows(At(moments, x, mean))
         if matrix is not None:
             return LongRun(matrix, np.nan * bandwidth), curvature

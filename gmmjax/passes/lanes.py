@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -21,7 +21,8 @@ from gmmjax.sums.sample_moments import Dependence, Formula, SampleMoments
 
 T = TypeVar("T")
 # Enough lanes to spread the cost of each NumPy call, in little enough memory for every thread.
-_MOST_LANES, _STACK_BYTES = 1024, 1 << 26
+_MOST_LANES, _STACK_BYTES = 1024, 1 << 27
+_SHARED_BLOCK = 1 << 12
 
 
 def size_in_bytes(tree: Tree) -> int:
@@ -55,7 +56,8 @@ class Stack:
         self.in_numpy, self._check = in_numpy and device.platform == "cpu", check
         self._stacked, self._count, self._evaluator = stacked, count, ManyFits(device)
         self._compiled = CompiledPasses(stacked, capacity, device)
-        self._latest: tuple[np.ndarray, SampleMoments] | None = None
+        self._latest: tuple[Hashable, SampleMoments] | None = None
+        self._device, self._prepared = device, dict[Formula, SampleMoments]()
 
     def run(
         self,
@@ -97,24 +99,40 @@ class Stack:
     ) -> tuple[SampleMoments, tuple[Tree, ...]]:
         # A lane that is alone would look shared, so it runs twice.
         twice = len(places) == 1
-        if self._latest is None or not np.array_equal(self._latest[0], places):
+        key = formula, places.tobytes()
+        if self._latest is None or self._latest[0] != key:
             every = len(places) == self._count and not twice
             kept = slice(None) if every else places.repeat(1 + twice)
-            taken = jax.tree.map(lambda a: a[kept] if len(a) > 1 else a, self._in_use)
-            self._latest = places, taken
+            taken = jax.tree.map(lambda a: a[kept] if len(a) > 1 else a, self._in_use(formula))
+            self._latest = key, taken
 
         def turned(leaf: Array) -> Array:
             leaf = lanes_first(in_working_precision(leaf))
             return leaf.repeat(2, axis=0) if twice else np.ascontiguousarray(leaf)
 
-        return replace(self._latest[1], formula=formula), jax.tree.map(turned, arrays)
+        return self._latest[1], jax.tree.map(turned, arrays)
 
-    @cached_property
-    def _in_use(self) -> SampleMoments:
-        moments = jax.tree.map(lambda leaf: leaf[: self._count], self._stacked)
-        function = moments.formula.function
-        few = condensed(moments.block) if function and function.affine_in_features else None
-        return replace(moments, condensed=few, evaluator=self._evaluator)
+    def _in_use(self, formula: Formula) -> SampleMoments:
+        if formula not in self._prepared:
+            moments = jax.tree.map(lambda leaf: leaf[: self._count], self._stacked)
+            moments = _for_shared_rows(replace(moments, formula=formula, evaluator=self._evaluator))
+            few = condensed(replace(moments, dependence=Dependence()), self._device)
+            self._prepared[formula] = replace(moments, condensed=few)
+        return self._prepared[formula]
+
+
+def _for_shared_rows(moments: SampleMoments) -> SampleMoments:
+    """Where lanes share many instruments' rows, a product takes many lanes and few of those."""
+    z, formula = moments.block.instruments, moments.formula
+    if z is None or len(z) > 1 or moments.block.rows < 2 * _SHARED_BLOCK:
+        return moments
+    # Sums by cluster read each row's instruments together.
+    z = np.ascontiguousarray(z.mT).mT if moments.dependence.labels else z
+    block, formula = (
+        moments.block._replace(instruments=z),
+        formula._replace(block_rows=_SHARED_BLOCK),
+    )
+    return replace(moments, formula=formula, block=block)
 
 
 @jax.tree_util.register_dataclass

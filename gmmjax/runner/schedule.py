@@ -18,7 +18,7 @@ _WIDEST = 1 << 16
 # Progress, checkpoints and Ctrl-C come between calls, so a device gets several.
 _LEAST_CALLS, _WORTH_A_CALL = 8, 256
 # A stepped chunk touches about this many numbers in a pass, so that progress shows often.
-_CHUNK_NUMBERS, _LEAST_CHUNK = 1 << 24, 32
+_CHUNK_NUMBERS, _LEAST_CHUNK = 1 << 30, 128
 # Fusing takes some seconds to compile, and then saves some tens of microseconds on a small fit.
 _LONG_RUN = 1 << 17
 # For so few sums one compiled sweep beats BLAS, and this many fits repay its compilation.
@@ -89,7 +89,7 @@ def _threads(lane_bytes: int, devices: Sequence[jax.Device]) -> int:
 def stepped(work: Work, devices: Sequence[jax.Device]) -> Schedule:
     """For a CPU: a thread for each core, each stepping through a stack."""
     chunk = min(work.capacity, max(power_of_two(_CHUNK_NUMBERS / work.numbers), _LEAST_CHUNK))
-    group = min(power_of_two(_CHUNK_NUMBERS / 16 / work.numbers), chunk)
+    group = min(power_of_two(_CHUNK_NUMBERS / 1024 / work.numbers), chunk)
     return Schedule(False, work.capacity, chunk, _threads(work.footprint, devices), group)
 
 

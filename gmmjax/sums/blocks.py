@@ -53,7 +53,8 @@ def in_blocks(summand: Callable[[Block], T], whole: Block, length: int, traced: 
 
     firsts = xp.arange(0, whole.rows, length)
     if not traced:
-        return reduce(add, map(of_block, firsts))
+        counting = [first for first in firsts if whole.counts[..., first : first + length].any()]
+        return reduce(add, map(of_block, counting or firsts))
     again = jax.checkpoint(of_block)
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(again, firsts[0]))
     return jax.lax.scan(lambda sums, first: (add(sums, again(first)), None), zeros, firsts)[0]

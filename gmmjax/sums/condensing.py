@@ -1,21 +1,64 @@
-"""Moments that are affine in their features need only a few means of them, and no rows."""
+"""For many fits: moments with the same ḡ at every θ, which the graph shows to be cheaper."""
 
+from dataclasses import replace
+
+import jax
 import numpy as np
 
-from gmmjax.base.arrays import Array
+from gmmjax.base.arrays import Array, filled
+from gmmjax.sums import function as parts
 from gmmjax.sums.blocks import Block
+from gmmjax.sums.evaluators import OneFit
 from gmmjax.sums.lanes import joined
-from gmmjax.sums.reductions import weighted_inner
+from gmmjax.sums.reductions import inner, weighted_inner
+from gmmjax.sums.sample_moments import SampleMoments
 
-# Beyond this many standard deviations from zero, a feature's mean cancels too many digits.
+# Beyond this many times its range from zero, a feature's mean cancels too many digits.
 _FARTHEST = 1e3
 _LEAST_SAVING = 4
+_MOST_NUMBERS = 1 << 23
 
 
-def condensed(block: Block) -> Block | None:
-    """For lanes: 1 + q rows that give the same ḡ and D at every θ, if that is worth it.
+def condensed(moments: SampleMoments, device: jax.Device) -> SampleMoments | None:
+    """The arrays of `moments` have lanes."""
+    function = moments.formula.function
+    assert function is not None
+    if function.affine_in_features and (few := _few_rows(moments.block)):
+        return replace(moments, formula=moments.formula._replace(block_rows=None), block=few)
+    shared = jax.tree.leaves((moments.shared, moments.block[:2]))
+    small = moments.size * moments.block.rows <= _MOST_NUMBERS
+    if function.size >= _LEAST_SAVING and small and all(len(leaf) == 1 for leaf in shared):
+        return _one_residual(moments, device)
+    return None
 
-    For f affine, Σ zⱼf(F) = z̄ⱼ·f(F̄) + sⱼ·(f(F̄ + cⱼ/sⱼ) - f(F̄)) per unit of mass, where cⱼ is the
+
+def _one_residual(moments: SampleMoments, device: jax.Device) -> SampleMoments | None:
+    """Values a + b·φ(θ) are one residual φ with the instruments b ⊗ z, and a constant."""
+    function, block, z = moments.formula.function, moments.block, moments.block.instruments
+    if function is None or function.factors is None:
+        return None
+    core, rest = function.factors
+    zero, ones = filled((), 0.0, 1), filled((), 1.0, block.rows)
+    shared, features = jax.tree.map(lambda leaf: leaf[0], (moments.shared, block.features))
+    rows = OneFit(device)(
+        parts.slopes, rest, parts.Inputs(zero, shared, features, ones), zero, ones
+    )
+    if z is not None:
+        rows = moments.chosen((rows[:, None] * z).reshape(-1, block.rows))
+    levels, slopes = rows.reshape(2, 1, moments.size, block.rows)
+    constant = moments.per_row(inner(block.mass[:, None], levels))[:, 0]
+    return replace(
+        moments,
+        formula=moments.formula._replace(function=core, selection=None),
+        block=block._replace(instruments=slopes),
+        offset=moments.offset - constant,
+    )
+
+
+def _few_rows(block: Block) -> Block | None:
+    """Where the function f is affine in its features, 1 + q rows do for all.
+
+    Σ zⱼf(F) = z̄ⱼ·f(F̄) + sⱼ·(f(F̄ + cⱼ/sⱼ) - f(F̄)) per unit of mass, where cⱼ is the
     covariance of zⱼ with the features F. Any sⱼ would do; the size of zⱼ keeps the rounding small.
     """
     z, mass = block.instruments, block.mass

@@ -17,7 +17,7 @@ from gmmjax.base.linalg import identity
 from gmmjax.graphs import modes
 from gmmjax.graphs.analysis import has_loops, is_affine, primitive_names
 from gmmjax.graphs.graph import Graph
-from gmmjax.graphs.hoisting import Split
+from gmmjax.graphs.hoisting import Split, through_one_number
 from gmmjax.graphs.holding import hold
 from gmmjax.sums import sweeps
 
@@ -100,6 +100,14 @@ class MomentFunction:
         return self.rows is None and real and is_affine(split.loop, split.features)
 
     @cached_property
+    def factors(self) -> tuple["MomentFunction", "MomentFunction"] | None:
+        """If a row's values are a + b·φ(θ), as under one discount factor: φ, and them given φ."""
+        simple = self.rows is None and not (self.heavy or self.lacks_a_mode)
+        if not simple or (found := through_one_number(self.split)) is None:
+            return None
+        return replace(self, split=found[0]), replace(self, split=found[1], free=(0,))
+
+    @cached_property
     def loops(self) -> bool:
         return has_loops(self._held[0])
 
@@ -115,7 +123,7 @@ class MomentFunction:
     def _flat(self, x: Array, theta: Array, *arrays: Array) -> Array:
         (graph, twin), split = self._held, self.split
         known = split.restored([*split.shared, *split.features], arrays)
-        known[split.theta] = x
+        known[split.theta] = x.reshape(split.graph.types[split.theta].shape) if twin is None else x
         if twin is not None:
             known |= {twin: theta, split.theta: jnp.asarray(theta).at[jnp.array(self.free)].set(x)}
         pieces = graph.replay(graph.ops, known, graph.outputs)

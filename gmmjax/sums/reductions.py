@@ -74,7 +74,8 @@ def _from_pairs(a: Array, b: Array, weights: Array) -> np.ndarray:
     for first in range(0, left.shape[1], length):
         span = slice(first, first + length)
         block, others = pairs[:, : left.shape[1] - first], np.ascontiguousarray(right[:, span])
-        for row, skip, end in zip(left[:, span], skipped, ends, strict=True):
+        own = others if symmetric else np.ascontiguousarray(left[:, span])
+        for row, skip, end in zip(own, skipped, ends, strict=True):
             np.multiply(row, others[skip:], out=block[end - len(right) + skip : end])
         sums += weights[:, span] @ block.T
     i, j = np.indices((len(left), len(right)))

@@ -80,7 +80,7 @@ class SampleMoments:
     nobs: Array  # ()
     offset: Array  # (l,), subtracted from every moment
     dependence: Dependence = Dependence()  # noqa: RUF009
-    condensed: Block | None = None  # a few rows that give the same ḡ and D
+    condensed: "SampleMoments | None" = None  # with the same ḡ at every θ, for less work
     evaluator: Evaluator = field(default=TRACED, metadata={"static": True})
 
     @classmethod
@@ -156,9 +156,9 @@ class SampleMoments:
         shift = joined([self.offset, below], -1) if size > self.size else self.offset
         return shift if center is None else shift + center
 
-    def total(self, summand: Callable[[Block], T], block: Block | None = None) -> T:
+    def total(self, summand: Callable[[Block], T]) -> T:
         """The sum over the sample of a function of some rows."""
-        length, block = self.formula.block_rows, block or self.block
+        length, block = self.formula.block_rows, self.block
         if length is None or length >= block.rows:
             return summand(block)
         return in_blocks(summand, block, length, self.evaluator is TRACED)
@@ -166,16 +166,18 @@ class SampleMoments:
     def in_batches(self, function: Callable[..., T], *arrays: object, dense: bool = True) -> T:
         """``function(self, *arrays)``, for a few of any lanes at a time.
 
-        Unless it is `dense`, it only sums what the user's function gives, and holds no gᵢ.
+        Unless it is `dense`, it wants only ḡ and its derivatives, and holds no gᵢ.
         """
         if not self.evaluator.lanes:
             return function(self, *arrays)
-        block = self.block if dense else self.condensed or self.block
+        if self.condensed is not None and not dense:
+            return self.condensed.in_batches(function, *arrays, dense=False)
+        block = self.block
         rows, own = min(block.rows, self.formula.block_rows or block.rows), self.formula.function
         size = 1 if own is None else self.evaluator.batch(own, rows)
         if dense:
             size = max(size, power_of_two(_BATCH_NUMBERS / (block.rows * self.size)))
-        return in_batches(function, size, self, *arrays)
+        return in_batches(function, size, replace(self, condensed=None), *arrays)
 
     def values(self, x: Array, block: Block) -> Array:
         """(m, n): the residuals if there are instruments, else the moments, without weights."""
@@ -209,7 +211,7 @@ class SampleMoments:
                 return self._evaluate(parts.value_sums, block, x, block.mass)[..., None]
             return inner(self.values(x, block), block.mass[..., None, :])
 
-        means = self._flat(self.total(sums, self.condensed))
+        means = self._flat(self.total(sums))
         return means - self.shift(None, means.shape[-1])
 
     def linearize(self, x: Array) -> tuple[Array, Array]:
@@ -220,7 +222,7 @@ class SampleMoments:
                 return self._evaluate(parts.slope_sums, block, x, block.mass)[..., None]
             return self._times_instruments(self._slopes(x, block, block.mass), block)
 
-        return self._mean_and_slopes(self.total(sums, self.condensed))
+        return self._mean_and_slopes(self.total(sums))
 
     def along(self, x: Array, move: Array) -> tuple[Array, Array]:
         """ḡ and D·move, for less than the cost of D."""
@@ -229,7 +231,7 @@ class SampleMoments:
             rows = self._evaluate(parts.slope_along, block, x, block.mass, move)
             return self._times_instruments(rows, block)
 
-        mean, slope = self._mean_and_slopes(self.total(sums, self.condensed))
+        mean, slope = self._mean_and_slopes(self.total(sums))
         return mean, slope[..., 0]
 
     def curvature(self, x: Array, multiplier: Array) -> Array:
@@ -241,7 +243,7 @@ class SampleMoments:
             loading = self._loading(multiplier, block)
             return self._evaluate(parts.hessian, block, x, block.mass, loading)
 
-        return self.per_row(self.total(of_block, self.condensed))
+        return self.per_row(self.total(of_block))
 
     def instrument_moments(self, weight_power: int = 1) -> Array:
         """(q, q): Z'Z / n, with the sampling weights to the given power."""
@@ -254,14 +256,15 @@ class SampleMoments:
 
     def anticipate_test(self, x: Array, multiplier: Array) -> None:
         """Start to compile what S and the curvature will need."""
-        function, block = self.formula.function, self.condensed or self.block
-        if function is None or (self.formula.block_rows or np.inf) < self.block.rows:
-            return
-        if not self.evaluator.takes_all_from_slopes(function, block.rows):
+        function, whole = self.formula.function, self.formula.block_rows is None
+        assert function is not None
+        if whole and not self.evaluator.takes_all_from_slopes(function, self.block.rows):
             self.evaluator.anticipate(parts.values, function, self._inputs(self.block), x)
-        if not (function.affine or function.heavy):
-            more = x, block.mass, self._loading(multiplier, block)
-            self.evaluator.anticipate(parts.hessian, function, self._inputs(block), *more)
+        means = self.condensed or self
+        function, block = means.formula.function or function, means.block
+        if whole and not (function.affine or function.heavy):
+            more = x, block.mass, means._loading(multiplier, block)
+            self.evaluator.anticipate(parts.hessian, function, means._inputs(block), *more)
 
     def _inputs(self, block: Block) -> Inputs:
         return Inputs(self.theta, self.shared, block.features, block.weights)
