@@ -4,6 +4,8 @@ The algebra is written once for both. Where it runs many fits side by side, ever
 more axis at the end, of lanes.
 """
 
+import functools
+import math
 import os
 from types import ModuleType
 from typing import Any, TypeVar
@@ -23,7 +25,9 @@ if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
 _DOUBLE, _SINGLE = np.dtype(np.float64), np.dtype(np.float32)
-_PLAIN = (np.ndarray, np.generic, float, int)
+_PLAIN = frozenset([np.ndarray, np.float64, np.float32, np.bool_, float, int, bool])
+# A matrix of more entries than this keeps each lane's together in memory, as BLAS wants them.
+SMALL_MATRIX = 128
 
 
 def working_dtype() -> np.dtype:
@@ -40,7 +44,13 @@ def negligible() -> float:
 
 
 def is_traced(tree: Tree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    # The algebra asks this many times in each step, and a test of an instance is slow.
+    return type(tree) not in _PLAIN and any(map(_is_tracer, set(map(type, jax.tree.leaves(tree)))))
+
+
+@functools.cache
+def _is_tracer(kind: type) -> bool:
+    return issubclass(kind, jax.core.Tracer)
 
 
 def under_transformation(tree: Tree) -> bool:
@@ -51,7 +61,7 @@ def under_transformation(tree: Tree) -> bool:
 def array_module(*values: Tree) -> ModuleType:
     """NumPy for concrete values, where every JAX operation would first be compiled."""
     for value in values:
-        if not isinstance(value, _PLAIN) and is_traced(value):
+        if type(value) not in _PLAIN and is_traced(value):
             return jnp
     return np
 
@@ -80,7 +90,10 @@ def where(condition: Mask, if_true: Array | float, if_false: Array | float) -> A
 
 def filled(lanes: Shape, value: float, *shape: int) -> Array:
     """A constant of this shape for each lane. Floats have the working precision."""
-    return np.full((*shape, *lanes), value, working_dtype() if isinstance(value, float) else None)
+    kind = working_dtype() if isinstance(value, float) else None
+    if lanes and math.prod(shape) > SMALL_MATRIX:
+        return np.broadcast_to(np.array(value, kind), (*shape, *lanes))
+    return np.full((*shape, *lanes), value, kind)
 
 
 def for_lanes(array: Array, lanes: Shape) -> Array:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.base.arrays import (
+    SMALL_MATRIX,
     Array,
     Shape,
     array_module,
@@ -31,8 +32,6 @@ T = TypeVar("T")
 # Up to these orders, a loop beats LAPACK: under a trace, and in NumPy across many lanes.
 _LOOP_ORDER, _LANES_ORDER, _MANY_LANES = 32, 10, 48
 _TINY_PRODUCT = 1024
-# A matrix of more entries than this keeps each lane's together in memory, as BLAS wants them.
-_SMALL_MATRIX = 128
 
 
 def _traced_once(function: Callable[[Array], T]) -> Callable[[Array], T]:
@@ -70,7 +69,11 @@ def _for_blas(matrix: Array) -> Array:
 
 def for_the_algebra(array: Array) -> Array:
     """An array with lanes last, laid in memory as suits its size."""
-    return np.ascontiguousarray(array) if array[..., 0].size <= _SMALL_MATRIX else array
+    if array[..., 0].size <= SMALL_MATRIX:
+        return np.ascontiguousarray(array)
+    if array.ndim < 3 or is_lane_by_lane(array):
+        return array
+    return np.moveaxis(np.ascontiguousarray(np.moveaxis(array, -1, 0)), 0, -1)
 
 
 def identity(order: int, lanes: Shape = ()) -> Array:
@@ -79,12 +82,15 @@ def identity(order: int, lanes: Shape = ()) -> Array:
 
 def diagonal(matrix: Array) -> Array:
     if isinstance(matrix, np.ndarray):
-        return np.ascontiguousarray(matrix.diagonal().T)
+        entries = matrix.diagonal()
+        return entries.copy().T if is_lane_by_lane(matrix) else entries.T.copy()
     # A strided slice is cheaper to trace and compile than the gather in `jnp.diag`.
     return matrix.reshape(-1, *matrix.shape[2:])[:: len(matrix) + 1]
 
 
 def as_diagonal(vector: Array) -> Array:
+    if vector.ndim > 1 and len(vector) ** 2 > SMALL_MATRIX:
+        return (identity(len(vector)) * np.ascontiguousarray(vector.T)[:, None]).transpose(1, 2, 0)
     return identity(len(vector), vector.shape[1:]) * vector
 
 
@@ -207,7 +213,7 @@ def solve_lower(factor: Array, columns: Array) -> Array:
 @_traced_once
 def whiten(cov: Array) -> tuple[Array, Array]:
     """The triangular M with M·cov·M' = I, and whether cov is positive definite beyond rounding."""
-    unit, scale = _unit_diagonal(cov)
+    unit, scale = _unit_diagonal(cov if cov.ndim == 2 else for_the_algebra(cov))
     whitener = _inverse_factor(unit)
     # 1 / (1 - R²) of each variable on all the others; zero if its pivot was dropped.
     inflation = squared_norm(whitener)

@@ -78,9 +78,9 @@ class Quadratic(Criterion):
     whitener: Array
 
     def point(self, x: Array, at: Evaluation) -> Point:
-        scaled_whitener = self.backend.nobs**0.5 * self.whitener
-        residual = times(scaled_whitener, at.mean)
-        return Point(x, squared_norm(residual), residual, times(scaled_whitener, at.jacobian), at)
+        root_n = self.backend.nobs**0.5
+        residual, jacobian = (root_n * times(self.whitener, part) for part in at)
+        return Point(x, squared_norm(residual), residual, jacobian, at)
 
     def at(self, x: Array) -> Point:
         return self.point(x, self.backend.run(common.linearize, x))

@@ -5,6 +5,7 @@ import numpy as np
 from gmmjax.base.arrays import Array, array_module, for_lanes, magnitude, safe_divide, where
 from gmmjax.base.linalg import (
     as_diagonal,
+    for_the_algebra,
     identity,
     is_semidefinite,
     square_root,
@@ -17,6 +18,7 @@ from gmmjax.inputs.matrices import is_symmetric
 from gmmjax.moments.spec import Selection
 from gmmjax.passes.common import Evaluation, instrument_moments, mean_squares
 from gmmjax.passes.protocol import Backend
+from gmmjax.sums.lanes import lanes_first, lanes_last
 
 
 def by_equation(gram: Array, selection: Selection) -> Array:
@@ -27,6 +29,16 @@ def by_equation(gram: Array, selection: Selection) -> Array:
     )
 
 
+def _for_each_residual(block: Array, residuals: int) -> Array:
+    """The block-diagonal matrix of this many copies."""
+    if residuals == 1:
+        return block
+    unit = identity(residuals)
+    if block.ndim == 2:
+        return (unit[:, None, :, None] * block[:, None]).reshape(residuals * len(block), -1)
+    return for_the_algebra(lanes_last(np.kron(unit, lanes_first(block))))
+
+
 def first_whitener(recipe: Recipe, backend: Backend) -> tuple[Array, Array]:
     """M with M'M = W₁, and whether W₁ is valid."""
     size, lanes, weight = backend.formula.size, backend.lanes, backend.weight
@@ -34,10 +46,7 @@ def first_whitener(recipe: Recipe, backend: Backend) -> tuple[Array, Array]:
         if backend.formula.selection is not None:
             return whiten(by_equation(backend.run(instrument_moments), backend.formula.selection))
         whitener, regular = whiten(backend.run(instrument_moments))
-        for_each_residual = (
-            identity(size // len(whitener), lanes)[:, None, :, None] * whitener[:, None]
-        )
-        return for_each_residual.reshape(size, size, *lanes), regular
+        return _for_each_residual(whitener, size // len(whitener)), regular
     if weight is None:
         return identity(size, lanes), np.array(True)
     symmetric = (weight + transposed(weight)) / 2

@@ -2,7 +2,7 @@
 
 import enum
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import jax.extend.core as core
 import jax.numpy as jnp
@@ -59,6 +59,19 @@ def is_affine(graph: Graph, inputs: Iterable[int]) -> bool:
             result = max(found) if op.name in _LINEAR and real else 2
         degree.update(dict.fromkeys(op.outputs, min(result, 2)))
     return all(degree.get(var, 0) <= 1 for var in graph.outputs)
+
+
+def is_separable(graph: Graph, theta: int, others: Sequence[int]) -> bool:
+    """Whether the outputs are certainly a function of θ plus a function of the other inputs."""
+    both = graph.descendants([theta]) & graph.descendants(others)
+    varying = graph.descendants([theta, *others])
+    for op in (op for op in graph.ops if both.intersection(op.outputs)):
+        real = all(jnp.issubdtype(graph.types[var].dtype, jnp.floating) for var in op.outputs)
+        places = [place for place, var in enumerate(op.inputs) if var in varying]
+        scales = op.name in ("mul", "dot_general") and len(places) == 1
+        if not real or not (op.name in _LINEAR or scales or (op.name == "div" and places == [0])):
+            return False
+    return True
 
 
 def _nested_equations(jaxprs: Iterable[core.Jaxpr]) -> Iterator[core.JaxprEqn]:

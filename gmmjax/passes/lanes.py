@@ -12,6 +12,7 @@ import numpy as np
 from gmmjax.base.arrays import Array, Tree, in_working_precision
 from gmmjax.base.linalg import for_the_algebra
 from gmmjax.base.memory import power_of_two
+from gmmjax.passes.common import directional, linearize, mean
 from gmmjax.passes.compiled import CompiledPasses
 from gmmjax.passes.protocol import Backend, PassSettings, needs_compiling, traits_of
 from gmmjax.sums.condensing import condensed
@@ -23,6 +24,7 @@ T = TypeVar("T")
 # Enough lanes to spread the cost of each NumPy call, in little enough memory for every thread.
 _MOST_LANES, _STACK_BYTES = 1024, 1 << 27
 _SHARED_BLOCK = 1 << 12
+_OF_MEANS = (linearize, mean, directional)
 
 
 def size_in_bytes(tree: Tree) -> int:
@@ -56,7 +58,7 @@ class Stack:
         self.in_numpy, self._check = in_numpy and device.platform == "cpu", check
         self._stacked, self._count, self._evaluator = stacked, count, ManyFits(device)
         self._compiled = CompiledPasses(stacked, capacity, device)
-        self._latest: tuple[Hashable, SampleMoments] | None = None
+        self._latest: dict[bool, tuple[Hashable, SampleMoments]] = {}
         self._device, self._prepared = device, dict[Formula, SampleMoments]()
 
     def run(
@@ -72,7 +74,7 @@ class Stack:
         if not self.in_numpy or needs_compiling(function, settings, formula):
             return self._compiled.run(formula, places, function, arrays, settings)
         count, body = len(places), partial(function, **settings)
-        moments, arrays = self._in_numpy(formula, places, arrays)
+        moments, arrays = self._in_numpy(formula, places, arrays, function in _OF_MEANS)
         if traits_of(function).batches_itself:
             found = body(moments, *arrays)
         else:
@@ -95,22 +97,30 @@ class Stack:
             self._compiled.anticipate_test(formula, x, multiplier, cov)
 
     def _in_numpy(
-        self, formula: Formula, places: np.ndarray, arrays: tuple[Tree, ...]
+        self,
+        formula: Formula,
+        places: np.ndarray,
+        arrays: tuple[Tree, ...],
+        only_means: bool = False,
     ) -> tuple[SampleMoments, tuple[Tree, ...]]:
         # A lane that is alone would look shared, so it runs twice.
         twice = len(places) == 1
-        key = formula, places.tobytes()
-        if self._latest is None or self._latest[0] != key:
-            every = len(places) == self._count and not twice
-            kept = slice(None) if every else places.repeat(1 + twice)
-            taken = jax.tree.map(lambda a: a[kept] if len(a) > 1 else a, self._in_use(formula))
-            self._latest = key, taken
+        moments = self._in_use(formula)
+        if moments.condensed is not None and only_means:
+            moments = moments.condensed
+        if twice or len(places) != self._count:
+            key = formula, places.tobytes()
+            if self._latest.get(only_means, (None,))[0] != key:
+                kept = places.repeat(1 + twice)
+                taken = jax.tree.map(lambda a: a[kept] if len(a) > 1 else a, moments)
+                self._latest[only_means] = key, taken
+            moments = self._latest[only_means][1]
 
         def turned(leaf: Array) -> Array:
             leaf = lanes_first(in_working_precision(leaf))
             return leaf.repeat(2, axis=0) if twice else np.ascontiguousarray(leaf)
 
-        return self._latest[1], jax.tree.map(turned, arrays)
+        return moments, jax.tree.map(turned, arrays)
 
     def _in_use(self, formula: Formula) -> SampleMoments:
         if formula not in self._prepared:

@@ -45,6 +45,8 @@ def in_blocks(summand: Callable[[Block], T], whole: Block, length: int, traced: 
             )
 
         block = jax.tree.map(cut, whole)
+        if not traced and start == first:
+            return summand(block)
         fresh = start + xp.arange(length) >= first
         return summand(block._replace(counts=xp.where(fresh, block.counts, 0)))
 

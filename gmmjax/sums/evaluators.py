@@ -1,7 +1,8 @@
 """How the sums reach the user's function: inside a trace, or compiled and called from NumPy."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
+from itertools import zip_longest
 
 import jax
 import numpy as np
@@ -20,7 +21,7 @@ _TINY = 1 << 15
 # Up to this many, a call that gives more than is wanted is cheaper than another program.
 _SMALL = 1 << 18
 # Lanes go side by side until a call touches about this many numbers.
-_BATCH_NUMBERS, _WIDEST = 1 << 18, 128
+_BATCH_NUMBERS, _WIDEST = 1 << 19, 128
 
 
 class Evaluator:
@@ -53,25 +54,34 @@ def _numbers(function: MomentFunction, rows: int) -> int:
     return rows * function.width * (1 + len(function.free) * function.differentiable)
 
 
-def _is_transposed(leaf: Array) -> bool:
+def _is_transposed(leaf: np.ndarray) -> bool:
     """Whether its rows are first in memory, as in the user's arrays. XLA then reads it so."""
-    if not isinstance(leaf, np.ndarray) or leaf.flags.c_contiguous:
-        return False
-    return bool(leaf.ndim > 1 and lanes_first(leaf).flags.c_contiguous)  # type: ignore[union-attr]
+    return leaf.ndim > 1 and leaf.strides[-1] > max(leaf.strides[:-1])
 
 
-def _program(
-    part: Part,
-    function: MomentFunction,
-    structure: jax.tree_util.PyTreeDef,
-    transposed: tuple[bool, ...],
-    *leaves: Array,
+def _leaves(inputs: Inputs, *more: Array) -> list[np.ndarray]:
+    given = (np.asarray(array, working_dtype()) for array in (inputs.weights, *more))
+    return [np.asarray(a) for a in (inputs.theta, *inputs.shared, *inputs.features, *given)]
+
+
+def _inputs(function: MomentFunction, leaves: Sequence[Array]) -> tuple[Inputs, Sequence[Array]]:
+    """The reverse of `_leaves`."""
+    middle = 1 + len(function.split.shared)
+    end = middle + len(function.split.features)
+    return Inputs(leaves[0], leaves[1:middle], leaves[middle:end], leaves[end]), leaves[end + 1 :]
+
+
+def _of_leaves(
+    part: Part, function: MomentFunction, transposed: tuple[bool, ...], *leaves: Array
 ) -> Array:
-    turned = (lanes_last(a) if flag else a for a, flag in zip(leaves, transposed, strict=True))
-    return part(function, *jax.tree.unflatten(structure, turned))
+    turned = [lanes_last(a) if flag else a for a, flag in zip_longest(leaves, transposed)]
+    inputs, more = _inputs(function, turned)
+    return part(function, inputs, *more)
 
 
 class _Compiled(Evaluator):
+    """Calls the parts as programs, which take all their arrays in one list."""
+
     def __init__(self, device: jax.Device) -> None:
         self._device = device
         self._programs: dict[Hashable, Callable[..., Array]] = {}
@@ -79,33 +89,37 @@ class _Compiled(Evaluator):
     def _options(self, function: MomentFunction, rows: int) -> Options:
         return ONE_CORE
 
-    def _run(
+    def _program(
         self,
         part: Part,
         function: MomentFunction,
-        arguments: tuple[Inputs, *tuple[Array, ...]],
-        axes: tuple[int | None, ...] | None = None,
+        leaves: Sequence[Array],
+        layout: tuple[bool, ...],
+        width: int = 1,
         ahead: bool = False,
-    ) -> Array:
-        """`axes` says which leaves have lanes. With `ahead` it only starts to compile."""
-        leaves, structure = jax.tree.flatten(arguments)
-        transposed = tuple(axes is None and _is_transposed(leaf) for leaf in leaves)
-        leaves = [lanes_first(a) if flag else a for a, flag in zip(leaves, transposed, strict=True)]
-        key = part, function, structure, transposed, axes
+    ) -> Callable[..., Array]:
+        """`layout` says which arrays have lanes or, for a width of one, are transposed."""
+        key = part, function, layout, width
         known = key, *(leaf.shape for leaf in leaves)
         if known not in self._programs:
-            body = partial(_program, part, function, structure, transposed)
-            options = self._options(function, arguments[0].weights.shape[-1])
-            request = key, jax.vmap(body, axes) if axes else body, tuple(leaves), options
+            body: Part = partial(_of_leaves, part, function, () if width > 1 else layout)
+            if width > 1:
+                body = jax.vmap(body, tuple(0 if own else None for own in layout))
+            options = self._options(function, _inputs(function, leaves)[0].weights.shape[-1])
             if ahead:
-                compile_ahead(*request, self._device)
-                return leaves[0]
-            self._programs[known] = executable(*request, self._device)
-        return leaves[0] if ahead else np.asarray(self._programs[known](*leaves))
+                compile_ahead(key, body, tuple(leaves), options, self._device)
+                return body
+            self._programs[known] = executable(key, body, tuple(leaves), options, self._device)
+        return self._programs[known]
 
-
-def _in_precision(arrays: tuple[Array, ...]) -> list[Array]:
-    return [np.asarray(array, working_dtype()) for array in arrays]
+    def _run(
+        self, part: Part, function: MomentFunction, leaves: list[np.ndarray], ahead: bool = False
+    ) -> Array:
+        """For one lane. With `ahead` it only starts to compile."""
+        layout = tuple(map(_is_transposed, leaves))
+        turned = [lanes_first(a) if flag else a for a, flag in zip(leaves, layout, strict=True)]
+        program = self._program(part, function, turned, layout, ahead=ahead)
+        return leaves[0] if ahead else np.asarray(program(*turned))
 
 
 class OneFit(_Compiled):
@@ -136,7 +150,7 @@ class OneFit(_Compiled):
             # A fixed parameter's infinite slope times its zero tangent spoils the others' slopes.
             if np.isfinite(found).all() or not self._has_finite_values(function, inputs, more[0]):
                 return found
-        return self._run(part, function, (inputs, *_in_precision(more)))
+        return self._run(part, function, _leaves(inputs, *more))
 
     def _has_finite_values(self, function: MomentFunction, inputs: Inputs, x: Array) -> bool:
         if self.takes_all_from_slopes(function, len(inputs.weights)):
@@ -154,7 +168,7 @@ class OneFit(_Compiled):
             move = np.zeros_like(theta)
             move[free] = more[1]
             more = more[0], move
-        found = self._run(part, function.whole, (inputs, *_in_precision((theta, *more))))
+        found = self._run(part, function.whole, _leaves(inputs, theta, *more))
         if part is parts.hessian:
             return found[np.ix_(free, free)]
         if part in (parts.slopes, parts.slope_sums):
@@ -167,7 +181,7 @@ class OneFit(_Compiled):
     ) -> None:
         if self._frees_all(function, len(inputs.weights)):
             function, more = function.whole, (inputs.theta, *more[1:])
-        self._run(part, function, (inputs, *_in_precision(more)), ahead=True)
+        self._run(part, function, _leaves(inputs, *more), ahead=True)
 
 
 class ManyFits(_Compiled):
@@ -179,31 +193,32 @@ class ManyFits(_Compiled):
         return min(power_of_two(_BATCH_NUMBERS / _numbers(function, rows)), _WIDEST)
 
     def __call__(self, part: Part, function: MomentFunction, inputs: Inputs, *more: Array) -> Array:
-        width = self.batch(function, inputs.weights.shape[-1])
-        return in_batches(partial(self._of_batch, part, function, width), width, inputs, *more)
+        width, leaves = self.batch(function, inputs.weights.shape[-1]), _leaves(inputs, *more)
+        return in_batches(partial(self._of_batch, part, function, width, len(more)), width, leaves)
 
     def anticipate(
         self, part: Part, function: MomentFunction, inputs: Inputs, *more: Array
     ) -> None:
         width = self.batch(function, inputs.weights.shape[-1])
-        inputs, more = jax.tree.map(lambda leaf: leaf[:width], (inputs, more))
-        self._of_batch(part, function, width, inputs, *more, ahead=True)
+        leaves = [leaf[:width] for leaf in _leaves(inputs, *more)]
+        self._of_batch(part, function, width, len(more), leaves, ahead=True)
 
     def _of_batch(
         self,
         part: Part,
         function: MomentFunction,
         width: int,
-        inputs: Inputs,
-        *more: Array,
+        given: int,
+        leaves: list[np.ndarray],
         ahead: bool = False,
     ) -> Array:
-        leaves, structure = jax.tree.flatten((inputs, *_in_precision(more)))
-        count, own = len(more[0]), [len(leaf) > 1 for leaf in leaves]
-        own[-len(more)] = width > 1  # x, even in a lane that is alone
+        """The last `given` arrays are x and those after it."""
+        if width == 1:
+            return self._run(part, function, [leaf[0, ...] for leaf in leaves], ahead)[None]
+        count, own = len(leaves[-given]), [len(leaf) > 1 for leaf in leaves]
+        own[-given] = True
         # Spare lanes repeat a real one, so that they never hold a loop up.
-        spare = slice(None) if count == width else np.minimum(np.arange(width), count - 1)
-        taken = (leaf[spare if flag else 0] for leaf, flag in zip(leaves, own, strict=True))
-        axes = tuple(0 if flag else None for flag in own) if width > 1 else None
-        found = self._run(part, function, jax.tree.unflatten(structure, taken), axes, ahead)
-        return found[:count] if width > 1 else found[None]
+        lanes = slice(None) if count == width else np.minimum(np.arange(width), count - 1)
+        taken = [leaf[lanes if flag else 0, ...] for leaf, flag in zip(leaves, own, strict=True)]
+        program = self._program(part, function, taken, tuple(own), width, ahead)
+        return taken[0] if ahead else np.asarray(program(*taken))[:count]

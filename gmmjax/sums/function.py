@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from gmmjax.base.arrays import Array, working_dtype
 from gmmjax.base.linalg import identity
 from gmmjax.graphs import modes
-from gmmjax.graphs.analysis import has_loops, is_affine, primitive_names
+from gmmjax.graphs.analysis import has_loops, is_affine, is_separable, primitive_names
 from gmmjax.graphs.graph import Graph
 from gmmjax.graphs.hoisting import Split, through_one_number
 from gmmjax.graphs.holding import hold
@@ -85,8 +85,8 @@ class MomentFunction:
     @cached_property
     def width(self) -> int:
         """Roughly how many numbers a row's largest value holds."""
-        graph = self.split.loop
-        widest = max((graph.size(var) for op in graph.ops for var in op.outputs), default=1)
+        graph, theta = self.split.loop, self.split.theta
+        widest = max(map(graph.size, graph.descendants([theta]) - {theta}), default=1)
         return max(widest // (self.rows or 1), self.size)
 
     @cached_property
@@ -98,6 +98,12 @@ class MomentFunction:
         split = self.split
         real = all(split.graph.types[var].dtype == working_dtype() for var in split.features)
         return self.rows is None and real and is_affine(split.loop, split.features)
+
+    @cached_property
+    def only_shifts(self) -> bool:
+        """Whether θ adds the same to the values of every row."""
+        split = self.split
+        return self.rows is None and is_separable(split.loop, split.theta, split.features)
 
     @cached_property
     def factors(self) -> tuple["MomentFunction", "MomentFunction"] | None:
