@@ -10,7 +10,7 @@ from gmmjax.base.status import Status
 from gmmjax.estimators.conventions import device_facts
 from gmmjax.replication.results import failure_facts
 from gmmjax.report import storage
-from gmmjax.report.tables import Summary, Table, Tabulated, data_frame, number, percent
+from gmmjax.report.tables import Sheet, Summary, Tabulated, data_frame, number, percent
 
 if TYPE_CHECKING:
     import pandas
@@ -82,7 +82,7 @@ class ConfidenceSet(Tabulated):
         ]
         header = ["", "set from", "to", "grid from", "to", "points"]
         title = f"{percent(self.level)} confidence set, robust to weak identification"
-        return Summary(Table(title, header, rows, facts, self._notes(open_ended)))
+        return Summary(Sheet(title, header, rows, facts, self._notes(open_ended)))
 
     def _notes(self, open_ended: list[str]) -> list[str]:
         from scipy.ndimage import label

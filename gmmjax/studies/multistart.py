@@ -21,7 +21,7 @@ from gmmjax.model.gmm import GMM
 from gmmjax.passes.protocol import Backend
 from gmmjax.replication.results import Replications, as_matrix, fields_of
 from gmmjax.report.storage import PathLike, storable
-from gmmjax.report.tables import Summary, Table, number
+from gmmjax.report.tables import Sheet, Summary, number
 from gmmjax.results.fit import Fit
 from gmmjax.runner.chunks import require_size, run
 from gmmjax.runner.job import Arrays, SampleJob, Statistic, arrays_of_fit, checked_statistic
@@ -70,7 +70,7 @@ class MultiStart(Replications):
             ]
             rows.append([str(place), str(len(starts)), *(number(value, 6) for value in values)])
         facts = [*self._count_facts(), *device_facts(self.conventions.device)]
-        return Summary(Table(title, ["minimum", "starts", ranked, "J", *self.names], rows, facts))
+        return Summary(Sheet(title, ["minimum", "starts", ranked, "J", *self.names], rows, facts))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
