@@ -13,6 +13,7 @@ from gmmjax.base.arrays import is_traced
 from gmmjax.base.errors import InputError, require_count
 from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.memory import require_memory
+from gmmjax.inference.j_size import size_caution
 from gmmjax.passes.lanes import size_in_bytes
 from gmmjax.report.progress import progress_bar
 from gmmjax.report.storage import PathLike
@@ -92,6 +93,8 @@ def run(
             saved.update(results, done, force=True)
     device = " and ".join(sorted(pool.platforms)) if resumed < job.size else None
     conventions = replace(runner.estimator.conventions, device=device)
+    if caution := size_caution(runner.estimator, runner.estimator.spec.rows):
+        conventions = conventions.noting(caution)
     return Record(arrays, runner.estimator.layout, conventions, resumed)
 
 

@@ -62,3 +62,11 @@ def test_the_formula_is_near_the_simulated_size(cov, n, moments, clusters):
     study = gj.fit_many(gj.GMM(MOMENTS, cov=cov), samples(n, moments, (1000,)), 1.0)
     predicted = size_of_j(moments - 1, cov.effective_terms(n, None, clusters), True)
     close(np.mean(study.j_test.pvalue < 0.05), predicted, 0.25)
+
+
+def test_one_step_and_a_study_say_it_in_their_summaries():
+    results = [
+        gj.GMM(MOMENTS, method="one-step").fit(samples(25, 12), 1.0),
+        gj.fit_many(gj.GMM(MOMENTS, cov=gj.HAC(lags=12)), samples(75, 12, (5,)), 1.0),
+    ]
+    assert all("The J test at 5%" in " ".join(result.summary().split()) for result in results)
