@@ -1,6 +1,6 @@
 """Give a function that allows only forward mode, or only reverse mode, both."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import jax
@@ -50,7 +50,7 @@ def in_both_modes(function: Callable[..., Tree], mode: Callable[..., Tree]) -> C
         return function(*arrays)
 
     @partial(wrapped.defjvp, symbolic_zeros=True)
-    def derivative(arrays: Tree, tangents: Tree) -> tuple[Array, Array]:
+    def derivative(arrays: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
         value = wrapped(*arrays)
         change = jnp.zeros_like(value)
         for place, tangent in enumerate(tangents):

@@ -66,7 +66,32 @@ class CovariateTest:
             size > 4 and rows % size == 0 for size in sizes
         )
 
+    def _returned_block(self, trial: Trial) -> int | None:
+        """The block, if it hands back copies of a column untouched. That takes no compiling."""
+        graph = self.simulator.graph
+        arrays = dict(zip(graph.inputs[2:], trial.args, strict=False))
+        arrays |= dict(zip(graph.closed_over, self.simulator.constants, strict=True))
+        for op in graph.ops:
+            if op.name in ("convert_element_type", "device_put") and op.inputs[0] in arrays:
+                arrays[op.outputs[0]] = arrays[op.inputs[0]]
+        for leaf, var in zip(self.leaves, graph.outputs, strict=True):
+            column = None if var not in arrays or is_traced(arrays[var]) else trial.column(leaf)
+            # A column of few values, such as the year, is a copy of itself in many ways.
+            if (
+                column is None
+                or len(column) != self.rows
+                or len(np.unique(column)) <= self.rows / 2
+            ):
+                continue
+            for block in (self.rows, 1):
+                copied = np.repeat(column.reshape(self.rows // block, -1), self.copies, axis=0)
+                if np.array_equal(copied.ravel(), np.ravel(np.asarray(arrays[var]))):
+                    return block
+        return None
+
     def __call__(self, trial: Trial) -> Behaviour:
+        if block := self._returned_block(trial):
+            return Behaviour(block=block)
         args = [a for a in known(trial.args) if not is_key(a)]
         digest = hashlib.sha256(b"".join(a.tobytes() for a in (trial.start, *args))).digest()
         found = self._simulations.get(

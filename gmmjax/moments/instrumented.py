@@ -1,6 +1,6 @@
 """Residuals times instruments."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import jax
@@ -53,30 +53,23 @@ class Instrumented(MomentForm):
     def __post_init__(self) -> None:
         require_function("residual", self.residual, "residual(theta, obs)")
         require_flag("constant", self.constant)
-        given = self.instruments
-        if isinstance(given, Mapping):
-            by_name = {str(name): _keys(keys, self.constant) for name, keys in given.items()}
-            object.__setattr__(self, "instruments", by_name)
-        elif not callable(given):
-            object.__setattr__(self, "instruments", _keys(given, self.constant))
+        if not callable(self.instruments):
+            checked = self._by_residual if isinstance(self.instruments, Mapping) else self._keys
+            object.__setattr__(self, "instruments", checked)
 
     def trace(self, signature: Signature, design: SampleDesign) -> MomentSpec:
-        keys: Tree = self.instruments
-        if isinstance(keys, Mapping):
-            keys = tuple(dict.fromkeys(key for own in keys.values() for key in own))
+        function = self.instruments if callable(self.instruments) else None
+        wanted, keys = self._by_residual, self._keys
 
         def instruments(theta: Tree, obs: Tree, args: tuple[Tree, ...], key: Array) -> Tree:
-            given = (
-                unjitted(keys)(obs)
-                if callable(keys)
-                else [_column(obs, k, signature) for k in keys]
-            )
+            columns = [_column(obs, name, signature) for name in keys]
+            given = columns if function is None else unjitted(function)(obs)
             return [1.0, given] if self.constant else [given]
 
         residual = trace(calling(self.residual), signature, "The residual", one_row=True)
         z = trace(instruments, signature, "The instrument function", one_row=True)
         given = [(name[3:].removeprefix("."), shape) for name, shape in z.pieces[self.constant :]]
-        if not callable(keys):
+        if function is None:
             places = (name[1:].partition("]") for name, _ in given)
             given = [
                 (f"{keys[int(i)]}{rest}", p[1])
@@ -94,15 +87,29 @@ class Instrumented(MomentForm):
             per_row=True,
             cautions=of_one_row(residual, MOMENT_FUNCTION),
         )
-        return _by_equation(spec, self, keys) if isinstance(self.instruments, Mapping) else spec
+        return spec if wanted is None else _by_equation(spec, wanted, keys, self.constant)
+
+    @property
+    def _by_residual(self) -> dict[str, tuple[Hashable, ...]] | None:
+        given = self.instruments
+        if not isinstance(given, Mapping):
+            return None
+        return {str(name): _checked_keys(keys, self.constant) for name, keys in given.items()}
+
+    @property
+    def _keys(self) -> tuple[Hashable, ...]:
+        """Every key of the data that is an instrument, once. A function names none."""
+        if (wanted := self._by_residual) is not None:
+            return tuple(dict.fromkeys(key for own in wanted.values() for key in own))
+        return () if callable(self.instruments) else _checked_keys(self.instruments, self.constant)
 
     @property
     def _support(self) -> Support:
         return Support("gj.Instrumented", Form, (*EXACT_ROWS, Form.RESIDUALS))
 
 
-def _keys(given: Tree, constant: bool) -> tuple[Hashable, ...]:
-    keys = tuple(given) if hasattr(given, "__iter__") and not isinstance(given, str) else (given,)
+def _checked_keys(given: object, constant: bool) -> tuple[Hashable, ...]:
+    keys = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
     plain = all(isinstance(key, str | int | tuple) for key in keys)
     if not plain or isinstance(given, Mapping) or not (keys or constant):
         raise InputError(
@@ -123,9 +130,13 @@ def _column(obs: Tree, key: Hashable, signature: Signature) -> Tree:
     return jax.tree.leaves(obs)[signature.schema.index(key)]
 
 
-def _by_equation(spec: MomentSpec, form: Instrumented, keys: tuple[Hashable, ...]) -> MomentSpec:
+def _by_equation(
+    spec: MomentSpec,
+    wanted: Mapping[str, Sequence[Hashable]],
+    keys: tuple[Hashable, ...],
+    constant: bool,
+) -> MomentSpec:
     """Of the products of every residual with every instrument, those that were asked for."""
-    wanted: Tree = form.instruments
     residuals, z = (spec.parts[name].pieces for name in ("moments", "instruments"))
     names = [name for name, _ in residuals]
     if set(wanted) != set(names):
@@ -134,10 +145,8 @@ def _by_equation(spec: MomentSpec, form: Instrumented, keys: tuple[Hashable, ...
             f"instruments names the residuals {listing(wanted)}, and those returned are {found}. "
             "Return a dict of residuals, and give each of its keys a list of instruments."
         )
-    owners = [-1] * form.constant + [
-        int(name[4:].partition("]")[0])
-        for name, shape in z[form.constant :]
-        for _ in np.ndindex(*shape)
+    owners = [-1] * constant + [
+        int(name[4:].partition("]")[0]) for name, shape in z[constant:] for _ in np.ndindex(*shape)
     ]
     equations = [name for name, shape in residuals for _ in np.ndindex(*shape)]
     places = tuple(

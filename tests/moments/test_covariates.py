@@ -80,6 +80,12 @@ def test_other_simulators_are_left_alone(name):
     assert not any(behaviour(UNCONDITIONAL[name]))
 
 
+@pytest.mark.parametrize(("x", "block"), [(np.tile(X, 2), N), (np.repeat(X, 2), 1)])
+def test_covariates_that_come_back_untouched_are_seen_without_compiling(x, block):
+    with compiles_nothing():
+        assert behaviour(lambda t, key: {"x": x, "y": outcome(t, 3 * x, key)}).block == block
+
+
 def test_dummies_trends_and_spreads_are_covariates_too():
     dummy, trend = X > 1, np.arange(N) / N
     assert behaviour(on(np.tile(dummy, 2)), {"y": 2 * dummy + E}).block == N

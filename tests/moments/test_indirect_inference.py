@@ -55,6 +55,14 @@ def test_the_bootstrap_simulates_whole_samples(options):
 
 
 @pytest.mark.slow
+def test_a_study_bootstraps_by_whole_samples_too():
+    model, simulate = model_of(simulations=1), partial(autoregression, RHO)
+    study = gj.monte_carlo(model, simulate, 0.0, reps=2, seed=0, bootstrap_draws=2)
+    assert study.converged.all()
+    assert "whole samples from the model's simulator" in " ".join(study.summary().split())
+
+
+@pytest.mark.slow
 def test_a_scheme_that_breaks_the_order_warns():
     model = model_of()
     with pytest.warns(UserWarning, match="this scheme breaks.*Leave scheme out"):
