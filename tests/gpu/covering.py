@@ -6,29 +6,37 @@ import jax
 import numpy as np
 
 import gmmjax as gj
+from gmmjax.inference.weak import TESTS
 from tests import options
 from tests.options import AXES, DATA, DEFAULTS, SCHEMES
 from tests.refusals import is_refused
 
 # Enough for the scheduler to make its widest calls.
 MANY = 1 << 19
+GRIDS = {support.name: test for test, support in TESTS.items()}
 
 
 def covering_cases():
     """Each program takes many seconds to compile, so a case takes as many new options as it can."""
-    axes = AXES | {"call": [*SCHEMES, "monte_carlo", "fit_many", "multistart"]}
+    axes = AXES | {"call": [*SCHEMES, "monte_carlo", "fit_many", "multistart", *GRIDS]}
     del axes["small_sample"]
     left = [pair for row in itertools.zip_longest(*map(_pairs, axes.items())) for pair in row]
     left, cases = list(filter(None, left)), []
     while left:
         choice = {}
         for axis, option in left:
-            if axis not in choice and not is_refused(choice | {axis: option}):
+            if axis not in choice and _is_useful(choice | {axis: option}):
                 choice[axis] = option
         assert choice, f"These options are refused alone: {left}"
         cases.append(DEFAULTS | {"call": "monte_carlo"} | choice)
         left = [(axis, option) for axis, option in left if cases[-1][axis] != option]
     return cases
+
+
+def _is_useful(choice):
+    """A grid fits nothing, so it would not compile a method, nor most of a form."""
+    hidden = choice.get("call") in GRIDS and choice.keys() - {"call", "cov"}
+    return not hidden and not is_refused(choice)
 
 
 def _pairs(item):
@@ -61,6 +69,10 @@ def run(case, executor):
     elif call == "multistart":
         starts = {name: np.full(4096, value) for name, value in start.items()}
         gj.multistart(model, data, starts, executor=executor)
+    elif call in GRIDS:
+        # The K test's grid leaves a parameter out, to be estimated at each point.
+        grid = {name: np.linspace(0, 1, 512) for name in ("b" if GRIDS[call] == "k" else "ab")}
+        gj.confidence_set(model, data, model.fit(data, start), grid, GRIDS[call], executor=executor)
     else:
         fit, scheme = model.fit(data, start), SCHEMES[call]
         gj.bootstrap(model, data, fit, draws=MANY, seed=0, scheme=scheme, executor=executor)
