@@ -23,7 +23,7 @@ from gmmjax.inputs.matrices import InverseSecondMoments, checked_symmetric, labe
 from gmmjax.inputs.parameters import Layout, positions
 from gmmjax.inputs.sample import Sample
 from gmmjax.moments.spec import MomentSpec
-from gmmjax.moments.tracing import Signature, Traced, trace, trace_with_extra
+from gmmjax.moments.tracing import MomentPart, Signature, trace, trace_with_extra
 from gmmjax.solvers.problem import tolerance
 
 
@@ -197,7 +197,7 @@ def _with_weight_function(
     schema, what = signature.schema, "The weight function"
     given = schema.count_rows(spec.row_leaves) if spec.row_leaves else None
 
-    def weight_for(rows: int) -> Traced:
+    def weight_for(rows: int) -> MomentPart:
         shapes = tuple((rows, *s[1:]) if s[:1] == (given,) else s for s in schema.shapes)
         shorter = signature._replace(schema=replace(schema, shapes=shapes))
         if not isinstance(function, InverseSecondMoments):

@@ -41,10 +41,6 @@ class TracedFunction:
     def key(self) -> Hashable:
         return fingerprint(self.graph), jax.tree.structure(self.result)
 
-    @property
-    def trace(self) -> "TracedFunction":
-        return self
-
     def __hash__(self) -> int:
         return hash(self.key)
 

@@ -10,7 +10,7 @@ import jax
 from gmmjax.base.memory import power_of_two
 from gmmjax.graphs.analysis import Roughness, roughness, widest_value
 from gmmjax.graphs.hoisting import Split, split
-from gmmjax.moments.tracing import Behaviour, Traced
+from gmmjax.moments.tracing import Behaviour, MomentPart
 from gmmjax.moments.trial import Trial
 
 # A pass over more numbers than this goes through blocks of rows that stay in the cache.
@@ -52,7 +52,7 @@ class SimulationNoise(NamedTuple):
 class MomentSpec:
     """The traced functions of a model. "moments" gives the residuals if there are "instruments"."""
 
-    parts: dict[str, Traced]
+    parts: dict[str, MomentPart]
     names: tuple[str, ...]
     rows: int
     per_row: bool
@@ -68,7 +68,7 @@ class MomentSpec:
     noise: SimulationNoise | None = None  # for simulated moments, unless their rows are paired
     # Tries the functions on a call's values, if the form assumes something of them.
     examine: Examiner | None = None
-    weight_for: Callable[[int], Traced] | None = None  # the weight function, on this many rows
+    weight_for: Callable[[int], MomentPart] | None = None  # the weight function, on this many rows
     cautions: tuple[str, ...] = ()  # what the functions do that may make the errors wrong
     # The devices that blocks of rows are sized for.
     accelerated: bool = False
@@ -94,7 +94,7 @@ class MomentSpec:
         return sorted({leaf for part in self._moment_parts for leaf in part.columns})
 
     @property
-    def _moment_parts(self) -> list[Traced]:
+    def _moment_parts(self) -> list[MomentPart]:
         return [part for name, part in self.parts.items() if name != "weight"]
 
     @cached_property

@@ -115,9 +115,6 @@ class MomentPart(TracedFunction):
         return self.graph.replay(self.graph.ops, known, self.graph.outputs)
 
 
-Traced = MomentPart
-
-
 def named_pieces(value: Tree, path: tuple[object, ...] = ()) -> list[tuple[str, Tree]]:
     """The leaves of a result with their names, in the order written: JAX would sort dict keys."""
     if isinstance(value, Mapping):

@@ -15,7 +15,7 @@ from gmmjax.base.errors import require_function, warn
 from gmmjax.calls.binding import BoundModel, Example, bind_model, flatten_args
 from gmmjax.calls.options import require_model
 from gmmjax.calls.preparation import require_identified
-from gmmjax.graphs.recording import Recording
+from gmmjax.graphs.traced import TracedFunction
 from gmmjax.graphs.user_errors import call_users
 from gmmjax.inputs.parameters import Layout, flatten_start
 from gmmjax.model.gmm import GMM
@@ -35,7 +35,7 @@ from gmmjax.runner.job import (
 class _Simulator(NamedTuple):
     """The user's simulator, traced once for both the fits and the statistic."""
 
-    recording: Recording  # of (seed, index, simulate_args): the traced columns, by their place
+    recording: TracedFunction  # of (seed, index, simulate_args): the traced columns, by their place
     # The columns that depend on none of those stay as they are: they may be text, or set a shape.
     constants: dict[int, Tree]
     structure: PyTreeDef
@@ -74,7 +74,7 @@ class SimulationJob(Job):
             return {i: column for i, column in enumerate(columns) if i not in constants}
 
         inputs = self.seed, np.int32(0), self.simulate_args
-        recording = Recording.of(traced_columns, *inputs)
+        recording = TracedFunction.of(traced_columns, *inputs)
         assert structure is not None
         uses_key = any(recording.depends_on(slice(2)))
         if not uses_key and not self.model._form._draws_shocks:
@@ -91,7 +91,7 @@ class SimulationJob(Job):
             return replace(self, simulator=simulator)
 
         def example() -> Example:
-            drawn = run_now("replay", Recording.__call__, recording, *inputs)
+            drawn = run_now("replay", TracedFunction.__call__, recording, *inputs)
             return Example(simulator.data(drawn), self.theta, self.args)
 
         return replace(self, simulator=simulator._replace(example=cache(example)))
@@ -99,7 +99,7 @@ class SimulationJob(Job):
     def data(self, index: Array, item: Tree) -> Tree:
         assert self.simulator is not None
         inputs = self.simulator.recording, self.seed, index, self.simulate_args
-        return self.simulator.data(run_once("replay", Recording.__call__, *inputs))
+        return self.simulator.data(run_once("replay", TracedFunction.__call__, *inputs))
 
     def replicate(self, index: Array, item: Tree) -> BoundModel:
         assert self.simulator is not None

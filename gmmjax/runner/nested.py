@@ -13,7 +13,7 @@ from gmmjax.base.arrays import Array, Tree, is_key, on_host
 from gmmjax.base.compilation import ONE_CORE, abstract, devices_for, executable
 from gmmjax.base.memory import power_of_two
 from gmmjax.calls.binding import BoundModel
-from gmmjax.graphs.recording import Recording
+from gmmjax.graphs.traced import TracedFunction
 from gmmjax.passes.lanes import size_in_bytes
 from gmmjax.results.fit import Fit
 from gmmjax.runner.job import SHARED, Arrays, Chunk, Job, Leaves, Shared
@@ -68,7 +68,7 @@ class _Grouped(Job):
 
 
 def _for_each(
-    together: bool, recording: Recording, shared: Shared, indices: Array, estimates: Array
+    together: bool, recording: TracedFunction, shared: Shared, indices: Array, estimates: Array
 ) -> Shared:
     """On a CPU one replication at a time is quicker, since its sample stays in the cache."""
     if together:
@@ -91,7 +91,7 @@ class NestedRunner(Runner):
             inner = self._traced.sharing(shared).inner(index, estimate)
             return inner.shared
 
-        self._opening = Recording.of(opening, job.shared, np.int32(0), self.blank["params"])
+        self._opening = TracedFunction.of(opening, job.shared, np.int32(0), self.blank["params"])
         assert inner is not None
         numbers = job.size * job.draws * self.estimator.spec.numbers
         on_cpu = devices_for(numbers)[0].platform == "cpu" and not self.schedule.wide

@@ -24,9 +24,8 @@ from gmmjax.calls.fitting import blank_fit, shaped
 from gmmjax.calls.options import has_users_parts
 from gmmjax.estimators.estimator import Estimator
 from gmmjax.graphs.graph import Graph
-from gmmjax.graphs.recording import Recording
+from gmmjax.graphs.traced import BATCH_NUMBERS, TracedFunction
 from gmmjax.graphs.user_errors import call_users
-from gmmjax.moments.replays import BATCH_NUMBERS
 from gmmjax.passes.lanes import size_in_bytes
 from gmmjax.passes.protocol import Inline, needed_by
 from gmmjax.results.fit import Fit
@@ -51,8 +50,8 @@ def _out_of_memory(error: Exception) -> bool:
 class Resident(NamedTuple):
     """What all replications read, and so is sent to a device once."""
 
-    setup: Recording  # of (shared, index, item): the replication's staged sample
-    statistic: Recording | None  # of (shared, index, item, fit)
+    setup: TracedFunction  # of (shared, index, item): the replication's staged sample
+    statistic: TracedFunction | None  # of (shared, index, item, fit)
     shared: Shared
 
 
@@ -87,8 +86,8 @@ class Runner:
         job, statistic = self.job, None
         like = job.shared, np.int32(0), self.item
 
-        def record() -> tuple[Recording, Estimator]:
-            return Recording.of(self._stage, *like), self.estimator
+        def record() -> tuple[TracedFunction, Estimator]:
+            return TracedFunction.of(self._stage, *like), self.estimator
 
         # The user's functions are traced at every call, since they may read what has changed.
         if job.calls_user or has_users_parts(job.model):
@@ -97,7 +96,7 @@ class Runner:
             key = job.key, shapes_of(like), JaxSettings.current(), *local_devices()
             setup, self.estimator = job.model._cache.get(key, record)
         if job.statistic is not None:
-            statistic = Recording.of(self._statistic, *like, blank_fit(self.estimator))
+            statistic = TracedFunction.of(self._statistic, *like, blank_fit(self.estimator))
         return Resident(setup, statistic, job.shared)
 
     def _stage(self, shared: Shared, index: Array, item: Tree) -> Inline:
@@ -127,7 +126,7 @@ class Runner:
         if spec.resampling or spec.noise:
             in_a_pass = max(in_a_pass, BATCH_NUMBERS)
         recordings = filter(None, (self.resident.setup, self.resident.statistic))
-        numbers = max(in_a_pass, *(_widest(recording.trace.graph) for recording in recordings))
+        numbers = max(in_a_pass, *(_widest(recording.graph) for recording in recordings))
         return 8 * numbers + size_in_bytes(self.item)
 
     @property

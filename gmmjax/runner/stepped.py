@@ -13,7 +13,7 @@ from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.compilation import ONE_CORE, abstract, compile_ahead, executable
 from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.memory import aligned, aligned_empty
-from gmmjax.graphs.recording import Recording
+from gmmjax.graphs.traced import TracedFunction
 from gmmjax.passes.compiled import fill_lanes, lane_of
 from gmmjax.passes.lanes import Lanes, Stack, capacity_for, lanes_within, size_in_bytes
 from gmmjax.passes.protocol import Inline
@@ -32,7 +32,7 @@ _BULKY = 1 << 14
 
 
 def _each(
-    wanted: tuple[int, ...], recording: Recording, shared: Shared, batch: Tree, count: Array
+    wanted: tuple[int, ...], recording: TracedFunction, shared: Shared, batch: Tree, count: Array
 ) -> list[Array]:
     """These leaves of the recording's result, for each of the first `count` lanes."""
 
@@ -112,7 +112,7 @@ class Stepped:
         shared: Shared,
         device: jax.Device,
         size: int,
-        recording: Recording,
+        recording: TracedFunction,
         wanted: tuple[int, ...],
         buffers: Buffers,
         inputs: Tree,

@@ -13,8 +13,8 @@ import numpy as np
 from gmmjax.base.arrays import Array, array_module, filled, scaled, where
 from gmmjax.base.memory import power_of_two
 from gmmjax.inputs.sample import Draw, Sample
-from gmmjax.moments.replays import Replay
 from gmmjax.moments.spec import Resamples, Selection, SimulationNoise
+from gmmjax.moments.tracing import MomentPart
 from gmmjax.sums import function as parts
 from gmmjax.sums.blocks import Block, in_blocks
 from gmmjax.sums.evaluators import TRACED, Evaluator, Part
@@ -32,9 +32,9 @@ class Sampling(NamedTuple):
 
     free: tuple[int, ...]
     resampling: Resamples | None
-    of_rows: Replay | None
+    of_rows: MomentPart | None
     noise: SimulationNoise | None
-    of_shocks: Replay | None
+    of_shocks: MomentPart | None
     simulated_rows: int | None
 
 
@@ -62,7 +62,7 @@ class Dependence(NamedTuple):
     labels: tuple[Array, ...] = ()  # each (n,)
     draw: Draw | None = None
     omega: Array | None = None
-    source: Sample | None = None  # the inputs from which a `Replay` starts
+    source: Sample | None = None  # the inputs from which a replay starts
 
 
 @jax.tree_util.register_dataclass
