@@ -87,15 +87,14 @@ def checked_weight(weight: Weight | None, form: MomentForm) -> Weight | None:
         shape = np.shape(weight)
         if len(shape) != 2 or shape[0] != shape[1]:
             raise InputError(
-                'weight must be "identity", "2sls", a square matrix with a row for each moment, or '
-                f"a function of the data; got shape {shape}. For a diagonal, use np.diag."
+                'weight must be "identity", "2sls", "diagonal", a square matrix with a row for '
+                f"each moment, or a function of the data; got shape {shape}. For a diagonal of "
+                "your own, use np.diag."
             )
         matrix = checked_symmetric(squared_up(weight), "weight", definite=False)
         return squared_up(weight).copy() if labels_of(weight) else matrix
     # Whether the moments have instruments is for `declared` to judge.
-    if weight != "2sls":
-        structured = "diagonal" if of_targets else "2sls"
-        require_choice("weight", weight, ("identity", structured))
+    require_choice("weight", weight, ("identity", "2sls", "diagonal"))
     return weight
 
 
@@ -174,6 +173,8 @@ def _weight_support(weight: Weight | None) -> Support:
         return Support(
             'weight="2sls"', Weighting, (Weighting.FOLLOWED,), (Need(Form.RESIDUALS, why),)
         )
+    if isinstance(weight, str) and weight == "diagonal":
+        return Support('weight="diagonal"', Weighting, (Weighting.FOLLOWED,))
     return Support("a fixed weight", Weighting, (Weighting.CONSTANT, Weighting.FOLLOWED))
 
 

@@ -58,7 +58,9 @@ def _weight_function(model: Model, spec: MomentSpec) -> Callable[..., Array] | N
     if isinstance(model.weight, InverseSecondMoments):
         return model.weight.aligned(spec.names)
     of_targets = {"diagonal": _inverse_variances, "efficient": _inverse_covariance}
-    return model.weight if callable(model.weight) else of_targets.get(_weight_kind(model))
+    if spec.given_covariance is not None and _weight_kind(model) in of_targets:
+        return of_targets[_weight_kind(model)]
+    return model.weight if callable(model.weight) else None
 
 
 def _weight_matrix(given: Tree, spec: MomentSpec) -> Array:

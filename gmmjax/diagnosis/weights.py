@@ -5,14 +5,17 @@ import numpy as np
 from gmmjax.base.arrays import epsilon
 from gmmjax.base.errors import InputError
 from gmmjax.base.linalg import whiten
+from gmmjax.calls.binding import BoundModel
+from gmmjax.calls.options import Model
 from gmmjax.diagnosis.failure import Failure
 from gmmjax.diagnosis.singular import correlations, dependent_columns, how_many, unit_columns
 from gmmjax.diagnosis.stops import ran_off
 from gmmjax.diagnosis.words import moment_subject, named
+from gmmjax.estimators.conventions import Conventions
 from gmmjax.estimators.quadratic import lacks_variance, unsettled_mean
-from gmmjax.estimators.weights import by_equation
+from gmmjax.estimators.weights import by_equation, first_whitener
 from gmmjax.inputs.matrices import checked_symmetric
-from gmmjax.passes.common import Evaluation, instrument_moments
+from gmmjax.passes.common import Evaluation, instrument_moments, variances
 
 _SOLVED_INSIDE = (
     " A parameter that the function itself solves from the moments that it returns also makes them "
@@ -53,7 +56,36 @@ def singular_targets(failure: Failure) -> str | None:
     )
 
 
+def require_steady_variances(model: Model, bound: BoundModel) -> None:
+    """For a fit that ended with `INVALID_WEIGHT`: a diagonal one was valid until S moved."""
+    recipe = bound.estimator.recipe
+    if recipe.diagonal and first_whitener(recipe, bound.backend())[1]:
+        raise moving_variances(model._form._support.name, bound.estimator.conventions)
+
+
+def moving_variances(form: str, about: Conventions, otherwise: str = "") -> InputError:
+    weighted = " and obs_weights" * (about.obs_weights is not None)
+    return InputError(
+        f'weight="diagonal" cannot be combined with {form}{weighted} here: the centred S moves '
+        f"with the parameters, so that 1/diag(S) would depend on the start{otherwise}. It takes "
+        "moments that are data less a function of the parameters, without obs_weights. For others "
+        "pass a matrix, such as np.diag(1 / np.diag(fit.moment_cov)) from a first fit."
+    )
+
+
+def _invalid_diagonal(failure: Failure) -> str:
+    spreads = failure.backend.run(variances, failure.found.x, cov=failure.estimator.cov.rule)
+    return (
+        f"{moment_subject(failure.moments, ~(np.isfinite(spreads) & (spreads > 0)))} has no "
+        f'positive variance beyond rounding at {failure.where}, so weight="diagonal" cannot invert '
+        "it. If it is far from zero there, start nearer the data. Otherwise remove it, or pass a "
+        "matrix."
+    )
+
+
 def invalid_weight(failure: Failure) -> str:
+    if failure.estimator.recipe.diagonal:
+        return _invalid_diagonal(failure)
     if failure.estimator.weight != "2sls":
         try:
             checked_symmetric(np.asarray(failure.backend.weight), "The weight", definite=False)

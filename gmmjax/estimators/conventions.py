@@ -112,6 +112,8 @@ class Conventions:
     def facts(self) -> list[tuple[str, str]]:
         known = dict(self.sample)  # a model's own account of W or S replaces ours
         weight = known.get("Weight W", _WEIGHTS[self.weight])
+        if self.weight == "diagonal" and self.rows is not None:
+            weight = "the inverse variances of the moments, 1/diag(S)"
         if self.method != "one-step":
             weight = f"{_FINAL_WEIGHTS[self.method]}; first step: {weight}"
         cov = known.get("Covariance S", self.cov)

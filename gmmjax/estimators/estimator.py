@@ -46,6 +46,7 @@ class Recipe(NamedTuple):
     method: str
     cov: Covariance
     two_stage: bool  # whether the first weight is 2SLS
+    diagonal: bool  # whether it is 1/diag(S), taken from the sample
     is_root: bool  # whether the estimate solves ḡ = 0, so that no weight can change it
 
 
@@ -93,7 +94,9 @@ class Estimator:
     @property
     def recipe(self) -> Recipe:
         is_root = self.exactly_identified and self.bounds is None
-        return Recipe(self.method, self.cov.rule, self.weight == "2sls", is_root)
+        # The targets of a distance come with their variances, so theirs is a weight function.
+        diagonal = self.weight == "diagonal" and self.spec.given_covariance is None
+        return Recipe(self.method, self.cov.rule, self.weight == "2sls", diagonal, is_root)
 
     @property
     def exactly_identified(self) -> bool:

@@ -15,7 +15,7 @@ from gmmjax.estimators.implicit import retrace
 from gmmjax.estimators.quadratic import start_status
 from gmmjax.estimators.smoothness import is_rough, is_worth_checking
 from gmmjax.estimators.stepwise import stepwise
-from gmmjax.estimators.weights import balancing_whitener, first_whitener
+from gmmjax.estimators.weights import balancing_whitener, first_whitener, has_moved
 from gmmjax.passes.common import Evaluation, linearize, mean
 from gmmjax.passes.protocol import Backend, Inline
 
@@ -41,7 +41,8 @@ def _search(estimator: Estimator, backend: Backend) -> Estimate:
         )
     else:
         at = backend.run(linearize, x)
-    whitener, valid_weight = first_whitener(recipe, backend)
+    first, valid_weight = first_whitener(recipe, backend)
+    whitener = first
     if recipe.is_root and not recipe.two_stage:
         whitener = balancing_whitener(backend, x, at)
     found = stepwise(
@@ -52,6 +53,11 @@ def _search(estimator: Estimator, backend: Backend) -> Estimate:
     if not estimator.by_values and (suspicion := estimator.spec.roughness):
         jumps = is_rough(backend, found, suspicion, is_worth_checking(found, at))
         status = first_status((jumps, Status.NOT_SMOOTH), otherwise=found.status)
+        found = found._replace(status=status)
+    if recipe.diagonal:
+        # The weight was taken at the start, which is right only if S has not moved since.
+        moved = valid_weight & backend.valid & has_moved(recipe, backend, first, found.x)
+        status = first_status((moved, Status.INVALID_WEIGHT), otherwise=found.status)
         found = found._replace(status=status)
     return found
 

@@ -1,10 +1,21 @@
 """The first step's weight."""
 
+from typing import cast
+
 import numpy as np
 
-from gmmjax.base.arrays import Array, array_module, for_lanes, magnitude, safe_divide, where
+from gmmjax.base.arrays import (
+    Array,
+    array_module,
+    epsilon,
+    for_lanes,
+    magnitude,
+    safe_divide,
+    where,
+)
 from gmmjax.base.linalg import (
     as_diagonal,
+    diagonal,
     for_the_algebra,
     identity,
     is_semidefinite,
@@ -16,7 +27,7 @@ from gmmjax.base.linalg import (
 from gmmjax.estimators.estimator import Recipe
 from gmmjax.inputs.matrices import is_symmetric
 from gmmjax.moments.spec import Selection
-from gmmjax.passes.common import Evaluation, instrument_moments, mean_squares
+from gmmjax.passes.common import Evaluation, instrument_moments, mean_squares, variances
 from gmmjax.passes.protocol import Backend
 from gmmjax.sums.lanes import lanes_first, lanes_last
 
@@ -47,10 +58,22 @@ def first_whitener(recipe: Recipe, backend: Backend) -> tuple[Array, Array]:
             return whiten(by_equation(backend.run(instrument_moments), backend.formula.selection))
         whitener, regular = whiten(backend.run(instrument_moments))
         return _for_each_residual(whitener, size // len(whitener)), regular
+    if recipe.diagonal:
+        assert backend.formula.function is not None
+        start = backend.theta[np.array(backend.formula.function.free)]
+        spreads = backend.run(variances, start, cov=recipe.cov)
+        usable: Array = (spreads > 0) & (spreads < np.inf)
+        return as_diagonal(where(usable, spreads, 1) ** -0.5), cast(Array, usable.all(axis=0))
     if weight is None:
         return identity(size, lanes), np.array(True)
     symmetric = (weight + transposed(weight)) / 2
     return square_root(symmetric), is_symmetric(weight) & is_semidefinite(symmetric)
+
+
+def has_moved(recipe: Recipe, backend: Backend, whitener: Array, x: Array) -> Array:
+    """Whether the variances at x differ from those that gave the diagonal `whitener`."""
+    ratios = backend.run(variances, x, cov=recipe.cov) * diagonal(whitener) ** 2
+    return (magnitude(ratios - 1) > epsilon() ** (1 / 3)).any(axis=0)
 
 
 def balancing_whitener(backend: Backend, x: Array, at: Evaluation) -> Array:

@@ -15,6 +15,7 @@ from gmmjax.calls.preparation import require_identified
 from gmmjax.diagnosis.bad_input import explain_data
 from gmmjax.diagnosis.cautions import cautions_for
 from gmmjax.diagnosis.failures import explain_failure
+from gmmjax.diagnosis.weights import require_steady_variances
 from gmmjax.model.progress import Watch
 from gmmjax.results.fit import Fit
 
@@ -35,8 +36,9 @@ class GMM(Model):
     method
         ``"two-step"``, ``"one-step"``, ``"iterated"``, ``"cue"``, ``"el"`` or ``"et"``.
     weight
-        The first (or only) step's W: ``"identity"``, ``"2sls"``, an (l, l) matrix or a function
-        of the data. The default is ``"2sls"`` for `Instrumented` moments, else ``"identity"``.
+        The first (or only) step's W: ``"identity"``, ``"2sls"``, ``"diagonal"``, an (l, l) matrix
+        or a function of the data. The default is ``"2sls"`` for `Instrumented` moments, else
+        ``"identity"``. ``"diagonal"`` is 1/diag(S), for moments that are data less a function of θ.
         A labelled pandas matrix is matched to named moments by name.
     cov
         How S is estimated: `Robust`, `HAC`, `EWC`, `Cluster`, `Homoskedastic`, `KnownOmega`, or
@@ -113,6 +115,8 @@ class GMM(Model):
             return replace(fit, conventions=fit.conventions.noting(*cautions))
         if flat.status == Status.INVALID_DATA:
             raise InputError(explain_data(bound))
+        if flat.status == Status.INVALID_WEIGHT:
+            require_steady_variances(self, bound)
         if throw:
             # What was amiss before the fit began is the likeliest cause.
             causes = (

@@ -1,11 +1,12 @@
 """The passes that every method and test shares."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from gmmjax.base.arrays import Array, filled, where
+from gmmjax.base.arrays import Array, epsilon, filled, where
 from gmmjax.base.linalg import times, transposed
 from gmmjax.covariance.protocol import At, Covariance, moment_cov, needs_replays
 from gmmjax.passes.protocol import Backend, data_pass
@@ -121,6 +122,20 @@ def long_run_at(
     compiled = backend.compiles(examine, {"cov": cov.rule})
     unused = filled(backend.lanes, 0.0, len(mean)) if compiled else None
     return backend.run(examine, x, mean, bandwidth, unused, cov=cov.rule)[0]
+
+
+@data_pass(reads_dependence=True)
+def variances(moments: SampleMoments, x: Array, *, cov: Covariance) -> Array:
+    """(l,): the diagonal of the centred S, or NaN where ḡ is so large that it rounds that away."""
+    mean, sampling, factor = moments.mean(x), moments.formula.sampling, moments.noise_factor
+    if sampling is not None and sampling.noise is not None and not sampling.noise.whole_samples:
+        # Measured simulation noise would move with θ, so the factor for it stands in.
+        formula = moments.formula._replace(sampling=sampling._replace(noise=None))
+        moments = replace(moments, formula=formula)
+    # With ḡ in the offset, a covariance that does not centre gives the centred S too.
+    centred = At(replace(moments, offset=moments.offset + mean), x, 0 * mean)
+    found = (long_run_of(cov, centred).cov * factor).diagonal(axis1=-2, axis2=-1)
+    return where((found > 0) & (epsilon() * mean**2 > found), np.nan, found)
 
 
 class Updating(NamedTuple):

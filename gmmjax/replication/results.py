@@ -9,6 +9,7 @@ import numpy as np
 from gmmjax.base.arrays import Array, Number, Tree
 from gmmjax.base.errors import require_level
 from gmmjax.base.status import MEANING, Status
+from gmmjax.diagnosis.weights import moving_variances
 from gmmjax.estimators.conventions import Conventions
 from gmmjax.inference.distributions import critical_value
 from gmmjax.inputs.parameters import Layout
@@ -48,6 +49,9 @@ def _without_failures(statistics: Tree, status: np.ndarray) -> Tree:
 
 def fields_of(record: Record) -> dict[str, Tree]:
     arrays, about = record.arrays, record.conventions
+    diagonal = about.weight == "diagonal" and about.rows is not None
+    if diagonal and (arrays["status"] == Status.INVALID_WEIGHT).all():
+        raise moving_variances("these moments", about, ", or else a moment never has a variance")
     return {
         "params": record.layout.unravel(arrays["params"]),
         "std_errors": record.layout.unravel(arrays["std_errors"]),
