@@ -13,11 +13,12 @@ import pandas as pd
 import pytest
 
 import gmmjax as gj
+from gmmjax.resampling.blocks import BlockSampler
 from gmmjax.resampling.units import ClusterSampler
 from tests import options
 from tests.common import close, take
 from tests.options import AXES, CALLS, COVARIANCES, DATA, DEFAULTS, LOST, ROWS, SCHEMES, Z, name_of
-from tests.refusals import AGGREGATES, DROP, is_refused
+from tests.refusals import AGGREGATES, DROP, POOLED, is_refused
 
 DISTANCE = "gj.MinimumDistance"
 CHOICES = [(axis, value) for axis, values in AXES.items() for value in values[1:]]
@@ -166,11 +167,21 @@ def _check_a_draw(case, model, fit):
             drawn = take(data, draws.statistics[index]) | {"group": _kept(case)["group"]}
         elif call == "gj.Clusters":
             drawn = _clusters(case, data, index)
+        elif case["cov"] == POOLED:
+            drawn = _years(data, index)
         else:
             drawn = take(data, draws.statistics[index])
         model = options.model_of(case, drawn)
     refit = _estimates(model.fit(drawn, fit.params))
     np.testing.assert_allclose(_estimates(draws)[index], refit, rtol=1e-3, equal_nan=False)
+
+
+def _years(data, index):
+    """Each copy of a year becomes a year of its own."""
+    key = jax.random.fold_in(jax.random.key(0), index)
+    order = np.asarray(BlockSampler(40, 5, "circular").draw(key, None).order)
+    years, rows = np.nonzero(order[:, None] == data["year"])
+    return take(data, rows) | {"year": years}
 
 
 def _clusters(case, data, index):

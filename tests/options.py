@@ -103,6 +103,11 @@ def _two_way(g, data, *_):
     return sum(s * clustered(data[k])(g) for s, k in ((1, "group"), (1, "year"), (-1, "row")))
 
 
+def _over_years(g, data, *_, among=True):
+    kernel = among * np.maximum(1 - np.abs(data["year"] - data["year"][:, None]) / 3, 0)
+    return (g - g.mean(axis=0)).T @ kernel @ (g - g.mean(axis=0)) / len(g)
+
+
 def _known(omega, u, z, w):
     return u @ np.linalg.solve(omega, u) * (z.T * w) @ omega @ (z.T * w).T / len(u) ** 2
 
@@ -137,6 +142,11 @@ COVARIANCES = {
         lambda data: gj.HAC(kernel="parzen", prewhite=True),
         lambda g, *_: prewhitened_parzen(g),
     ),
+    "gj.HAC(time=)": (lambda data: gj.HAC(lags=2, time="year"), _over_years),
+    "gj.HAC(time=, by=)": (
+        lambda data: gj.HAC(lags=2, time="year", by="group"),
+        lambda g, data, *_: _over_years(g, data, among=data["group"] == data["group"][:, None]),
+    ),
     "gj.EWC": (lambda data: gj.EWC(terms=12), _cosine),
     "gj.Cluster": (lambda data: gj.Cluster("group"), lambda g, d, *_: clustered(d["group"])(g)),
     "a two-way gj.Cluster": (lambda data: gj.Cluster(["group", "year"]), _two_way),
@@ -166,6 +176,7 @@ WEIGHTS = {
     "a fixed weight": "identity",
     "a fixed weight (matrix)": np.diag([1.0, 2, 3, 4]),
     'weight="2sls"': "2sls",
+    'weight="diagonal"': "diagonal",
     "a weight function": _inverse_squares,
 }
 SOLVERS = {

@@ -40,6 +40,7 @@ AGGREGATES = ["gj.Aggregate", "gj.Simulated(aggregate=True)"]
 FULL_OMEGA, TWO_WAY = "gj.KnownOmega with a full omega", "a two-way gj.Cluster"
 STRUCTURED = ["gj.Homoskedastic", "gj.KnownOmega", FULL_OMEGA]
 HAC, ROBUST = ["gj.HAC", "gj.HAC (prewhitened)"], ["gj.Robust()", "gj.Robust(center=False)"]
+POOLED, WITHIN = "gj.HAC(time=)", "gj.HAC(time=, by=)"
 ONE_STEP, TILTED = 'method="one-step"', ['method="el"', 'method="et"']
 MISSPECIFIED, WINDMEIJER = 'vcov="misspecified"', 'vcov="windmeijer"'
 SLOPE_TESTS = ["the K test", "the CLR test", "The Distance test", "The LM test", "The C test"]
@@ -57,8 +58,15 @@ REFUSALS = [
         ["gj.MinimumDistance"],
         ["obs_weights", DROP, "small_sample", *RESAMPLING, STABILITY, INFLUENCE],
     ),
+    Refusal(
+        ['weight="diagonal"'],
+        all_but("form", "gj.MinimumDistance"),
+        if_data="its centred S moves with θ",
+    ),
     # Covariances
     Refusal(HAC, ["gj.Clusters"]),
+    Refusal([POOLED], ["gj.Rows", "gj.Clusters", "gj.Multiplier", STABILITY]),
+    Refusal([WITHIN], ["gj.Rows", "gj.Blocks", STABILITY]),
     Refusal(["gj.EWC"], ["gj.Simulated", WINDMEIJER, "small_sample", *SLOPE_TESTS, STABILITY]),
     Refusal(["gj.EWC"], ["gj.Clusters", "gj.Multiplier"]),
     Refusal(["gj.EWC"], ["criterion_test"], when=([ONE_STEP],)),
@@ -72,8 +80,10 @@ REFUSALS = [
     Refusal([*TILTED, MISSPECIFIED], ["gj.Simulated", *AGGREGATES, "gj.MinimumDistance"]),
     Refusal(['vcov="efficient"'], [ONE_STEP]),
     Refusal([WINDMEIJER], all_but("method", 'method="two-step"')),
-    Refusal([MISSPECIFIED], all_but("cov", *ROBUST, *HAC, "gj.Cluster")),
-    Refusal([MISSPECIFIED], HAC, unless=([ONE_STEP], variants("a fixed weight"))),
+    Refusal([MISSPECIFIED], all_but("cov", *ROBUST, *HAC, POOLED, WITHIN, "gj.Cluster")),
+    Refusal(
+        [MISSPECIFIED], [*HAC, POOLED, WITHIN], unless=([ONE_STEP], variants("a fixed weight"))
+    ),
     Refusal([MISSPECIFIED], ["a weight function"], when=(['method="two-step"', ONE_STEP],)),
     # Solvers
     Refusal(
@@ -90,7 +100,7 @@ def is_refused(choice):
 def _spelled(option):
     if test := re.fullmatch(r"[Tt]he (\w+) test", option):
         return f"`{test[1].lower()}_test`"
-    code = r'gj\.\w+(?:\(\S*\))?|\w+="\S+"|\w+_\w+'
+    code = r'gj\.\w+(?:\([^)]*\))?|\w+="\S+"|\w+_\w+'
     return re.sub(code, lambda found: f"`{found[0].removeprefix('gj.')}`", option)
 
 

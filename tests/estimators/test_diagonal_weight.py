@@ -1,5 +1,7 @@
 """weight="diagonal" is 1/diag(S) where the centred S does not move with θ, or else refused."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,10 @@ import pytest
 from scipy.signal import lfilter
 
 import gmmjax as gj
+from tests import options
+from tests.combining import label, on_distinct_axes
 from tests.common import IV, ZERO, bartlett, close, clustered, iv_data, refused, robust
+from tests.refusals import INFLUENCE, MISSPECIFIED, is_refused
 
 ROWS, START = 200, np.array([0.3, 1.4])
 SERIES = lfilter([1], [1, -0.6], np.random.default_rng(0).normal(size=ROWS + 3))
@@ -28,8 +33,8 @@ def simulate(theta, key):
     return {"p": implied(theta) + theta[1] * jax.random.normal(key, (ROWS, 4))}
 
 
-def model(moments=gap, weight="diagonal", method="one-step", **options):
-    return gj.GMM(moments, weight=weight, method=method, **options)
+def model(moments=gap, weight="diagonal", method="one-step", **settings):
+    return gj.GMM(moments, weight=weight, method=method, **settings)
 
 
 def inverse_variances(cov):
@@ -87,8 +92,8 @@ def test_simulations_under_hac_are_weighted_by_the_datas_variances():
 def test_as_the_first_weight_with_a_fixed_parameter_and_dropped_rows():
     holes = DATA | {"p": np.where(np.arange(ROWS)[:, None] % 9 == 0, np.nan, PRODUCTS)}
     weight = inverse_variances(robust(PRODUCTS[np.arange(ROWS) % 9 > 0]))
-    options = {"method": "two-step", "missing": "drop", "fixed": ["theta[0]"]}
-    fit, expected = (model(weight=w, **options).fit(holes, START) for w in ("diagonal", weight))
+    settings = {"method": "two-step", "missing": "drop", "fixed": ["theta[0]"]}
+    fit, expected = (model(weight=w, **settings).fit(holes, START) for w in ("diagonal", weight))
     close([fit.first_step, fit.params], [expected.first_step, expected.params], 1e-6)
 
 
@@ -123,11 +128,40 @@ def test_derivatives_follow_the_weight():
     close(200 * (estimate(copies) - estimate(copies[1:])), influences[0, 0], 0.01)
 
 
+def _keeps_the_weight(choice):
+    """Draws and influences follow the weight as it changes, and have their own tests."""
+    others = {"form", "weight", "obs_weights"}.isdisjoint(choice)
+    follows = {*options.SCHEMES, MISSPECIFIED, INFLUENCE} & set(choice.values())
+    plain = {"form": "a plain moment function"}
+    return others and not follows and not is_refused(choice | plain)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("choice", list(filter(_keeps_the_weight, on_distinct_axes(1))), ids=label)
+def test_with_each_other_option(choice):
+    """The model of the tests of pairs has an S that moves, so here it is one that does not."""
+    data, case = options.DATA, options.DEFAULTS | choice | {"form": "a plain moment function"}
+    z, start = np.asarray(options.instruments(data)), options.start_of(case)
+
+    def matched(theta, obs):
+        return obs["y"] * options.instruments(obs) - options.fitted(theta, data) @ z / len(z)
+
+    def outcome(weight):
+        chosen = replace(options.model_of(case, data), moments=matched, weight=weight)
+        fit = chosen.fit(data, start)
+        test = options.CALLS[case["call"]](chosen, data, fit)
+        return np.hstack(jax.tree.leaves([fit.first_step, fit.params, fit.std_errors, test.pvalue]))
+
+    g = z * data["y"][:, None]
+    cov = options.COVARIANCES[case["cov"]][1](g - g.mean(axis=0), data)
+    np.testing.assert_allclose(outcome("diagonal"), outcome(inverse_variances(cov)), 1e-4, 1e-7)
+
+
 PHRASES = 'weight="diagonal" cannot be combined with', "moves with the parameters"
 
 
 @pytest.mark.parametrize(
-    ("moments", "data", "start", "options"),
+    ("moments", "data", "start", "settings"),
     [
         (IV, iv_data(), ZERO, {}),
         (IV, iv_data(), ZERO, {"cov": gj.Homoskedastic(), "method": "cue"}),
@@ -137,9 +171,9 @@ PHRASES = 'weight="diagonal" cannot be combined with', "moves with the parameter
     ],
     ids=["iv", "homoskedastic", "a central moment", "a ratio", "sampling weights"],
 )
-def test_an_s_that_moves_is_refused(moments, data, start, options):
+def test_an_s_that_moves_is_refused(moments, data, start, settings):
     with refused(*PHRASES, error=gj.InputError):
-        model(moments, **options).fit(data, start, throw=False)
+        model(moments, **settings).fit(data, start, throw=False)
 
 
 def test_a_study_of_such_moments_is_refused_and_the_advice_works():
