@@ -278,14 +278,13 @@ def test_a_study_and_a_stack_repeat_single_fits(form):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("form", "units", "periods", "common"),
-    [(FORMS["pooled"], 10, 400, 1), (FORMS["within"], 30, 120, 0)],
+    [(FORMS["pooled"], 5, 800, 1), (FORMS["within"], 30, 120, 0)],
     ids=FORMS,
 )
 def test_coverage_on_a_long_panel(form, units, periods, common):
     chosen = gj.GMM(gj.models.ols("y", ["x"]), cov=gj.HAC(**form))
     study = gj.monte_carlo(chosen, long_panel(units, periods, common), START, reps=2000, seed=0)
     covered = np.abs(study.params - np.array([1, 0.5])) < stats.norm.ppf(0.975) * study.std_errors
-    print(covered.mean(axis=0))
     assert (covered.mean(axis=0) >= 0.92).all()
     assert (covered.mean(axis=0) <= 0.975).all()
 
