@@ -23,14 +23,17 @@ ALLOWED = 1e-4 if jax.config.jax_enable_x64 else 5e-2
 
 
 def _compare(title: str, call: Callable[[], Any], fits: int) -> Any:
-    def on_cpu() -> Any:
-        with jax.default_device(jax.devices("cpu")[0]):
+    def on(platform: str) -> Any:
+        # Unless a device is named, jobs of these sizes stay on the CPU.
+        with jax.default_device(platform):
             return call()
 
-    kind = jax.devices()[0].device_kind
-    contenders = {kind: (call, fits)} | ({} if ON_CPU else {"cpu": (on_cpu, fits)})
+    kind, platform = jax.devices()[0].device_kind, jax.default_backend()
+    contenders = {kind: (partial(on, platform), fits), "cpu": (partial(on, "cpu"), fits)}
     found = in_turns(title, contenders, rounds=3)
     ours, cpu = found[kind], found["cpu"]
+    if ours.answer.conventions.device != platform:
+        raise SystemExit(f"The fits did not run on the {kind}.")
     if not np.all(ours.answer.converged):
         raise SystemExit(f"Some fits failed on the {kind}.")
     print(f"  {1 / ours.each:,.1f} fits a second")

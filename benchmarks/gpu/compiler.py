@@ -66,7 +66,7 @@ def _a100() -> jax.sharding.Sharding:
         f"gpu_device_info {{ cuda_compute_capability {{ major: 8 }} {facts} }}"
     )
     topology = topologies.get_topology_desc(platform="cuda", target_config=config, topology="1x1x1")
-    return jax.sharding.SingleDeviceSharding(topology.devices[0])
+    return jax.sharding.make_single_device_sharding(topology.devices[0])
 
 
 def _processor_seconds() -> float:

@@ -178,9 +178,9 @@ def run_once(key: Hashable, function: Callable[..., T], *inputs: Tree, numbers: 
     if under_transformation(inputs):
         return function(*inputs)
     options = UNOPTIMISED if is_small(numbers) else ALL_CORES
-    return on_host(
-        executable(key, function, inputs, options, devices_for(numbers, inputs)[0])(*inputs)
-    )
+    # A few numbers that happen to be on a GPU are no reason to compile for it.
+    inputs = on_host(inputs) if on_accelerator(inputs) else inputs
+    return on_host(executable(key, function, inputs, options, devices_for(numbers)[0])(*inputs))
 
 
 def as_jax(tree: T) -> T:
@@ -189,5 +189,7 @@ def as_jax(tree: T) -> T:
         return tree
     leaves, structure = jax.tree.flatten(tree)
     arrays = {i: a for i, a in enumerate(leaves) if isinstance(a, np.ndarray | np.generic)}
-    placed = jax.device_put(jax.tree.map(in_working_precision, arrays))
+    # They stay on the CPU unless a device is named, and are free to move when they are used.
+    with jax.default_device(devices_for(0)[0]):
+        placed = jax.device_put(jax.tree.map(in_working_precision, arrays))
     return jax.tree.unflatten(structure, [placed.get(i, leaf) for i, leaf in enumerate(leaves)])

@@ -83,7 +83,7 @@ class Job:
     @property
     def users_data(self) -> Tree:
         """The arrays of data that the user gave, which may be on an accelerator already."""
-        return self.items
+        return None
 
     def traced(self) -> Self:
         """The job with the user's functions read as they are now, ready to `replicate`."""
@@ -129,7 +129,7 @@ class SampleJob(Job):
 
     @property
     def users_data(self) -> Tree:
-        return self.sample.observations, self.items
+        return self.sample.observations
 
     def bound(self, sample: Sample, theta: Array) -> BoundModel:
         """The user's frame does not travel with a job, so the table holds only its shapes."""

@@ -33,6 +33,10 @@ class _DataSet(NamedTuple):
 class _DataSets(SampleJob):
     """Replication i fits data set i."""
 
+    @property
+    def users_data(self) -> Tree:
+        return self.items
+
     def replicate(self, index: Array, item: _DataSet) -> BoundModel:
         key = fresh_shocks(self.sample.key, 0, index)
         sample = self.sample._replace(observations=item.observations, key=key)

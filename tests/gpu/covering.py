@@ -74,5 +74,6 @@ def run(case, executor):
         grid = {name: np.linspace(0, 1, 512) for name in ("b" if GRIDS[call] == "k" else "ab")}
         gj.confidence_set(model, data, model.fit(data, start), grid, GRIDS[call], executor=executor)
     else:
-        fit, scheme = model.fit(data, start), SCHEMES[call]
+        fit = model.fit(data, start)
+        scheme = gj.Parametric(simulate) if call == "gj.Parametric" else SCHEMES[call]
         gj.bootstrap(model, data, fit, draws=MANY, seed=0, scheme=scheme, executor=executor)
