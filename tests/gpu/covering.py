@@ -20,14 +20,16 @@ def covering_cases():
     """Each program takes many seconds to compile, so a case takes as many new options as it can."""
     axes = AXES | {"call": [*SCHEMES, "monte_carlo", "fit_many", "multistart", *GRIDS]}
     del axes["small_sample"]
-    left = [pair for row in itertools.zip_longest(*map(_pairs, axes.items())) for pair in row]
-    left, cases = list(filter(None, left)), []
+    rows = itertools.zip_longest(*map(_pairs, axes.items()))
+    left = every = [pair for row in rows for pair in row if pair]
+    cases = []
     while left:
-        choice = {}
-        for axis, option in left:
+        # An option that the defaults refuse needs another beside it.
+        beginnings = (dict([other, left[0]]) for other in [*left, *every])
+        choice = next(filter(_is_useful, beginnings))
+        for axis, option in left * 2:
             if axis not in choice and _is_useful(choice | {axis: option}):
                 choice[axis] = option
-        assert choice, f"These options are refused alone: {left}"
         cases.append(DEFAULTS | {"call": "monte_carlo"} | choice)
         left = [(axis, option) for axis, option in left if cases[-1][axis] != option]
     return cases
