@@ -1,5 +1,7 @@
 """What some forms of moments need done on the host, where values and labels can be seen."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gmmjax.base.arrays import Array, is_traced
@@ -9,8 +11,15 @@ from gmmjax.calls.reading import spec_for
 from gmmjax.covariance.custom import covariance_of
 from gmmjax.inputs.columns import to_numbers, to_numpy
 from gmmjax.inputs.table import Table
+from gmmjax.moments.spec import MomentSpec
 from gmmjax.moments.tracing import Signature
 from gmmjax.moments.trial import Trial
+
+JOINED = (
+    'missing="drop" has deleted rows from inside the series, and the statistics depend on the '
+    "rows' order: they now take rows for neighbours that are not, which biases the estimate. Make "
+    "the lags with gj.add_lags beforehand, in the data and in the simulator."
+)
 
 
 def equal_clusters(codes: Array) -> int:
@@ -31,13 +40,22 @@ def equal_clusters(codes: Array) -> int:
     return np.shape(codes)[-1] // int(sizes[0]) if len(sizes) else 1
 
 
-def without_missing(model: Model, signature: Signature, trial: Trial) -> tuple[Table, int]:
-    """The trial's table less its incomplete rows, and how many those were."""
-    table, spec = trial.table, spec_for(model, signature._replace(clusters=1))
-    leaves = [*spec.leaves, *map(table.schema.index, covariance_of(model.cov).columns)]
-    complete = complete_rows(model, signature, trial)
+class Deletion(NamedTuple):
+    """A table less its incomplete rows."""
+
+    table: Table
+    rows: int = 0  # how many were deleted
+    joins: bool = False  # whether rows that were apart have become neighbours
+
+
+def without_missing(model: Model, signature: Signature, table: Table, trial: Trial) -> Deletion:
+    """For a form that is resampled. `trial` holds the table itself, or an example of it."""
+    spec = spec_for(model, signature._replace(clusters=1))
+    complete = _complete_rows(spec, trial)
     if complete.all():
-        return table, 0
+        return Deletion(table)
+    if complete.ndim > 1 or is_traced([table.leaves[leaf] for leaf in spec.leaves]):
+        raise InputError(no_deletion(model))
     if not complete.any():
         raise InputError("No row is left once those with missing values are dropped.")
     if model._form._draws_shocks and spec.examine and spec.examine(trial).block:
@@ -46,28 +64,26 @@ def without_missing(model: Model, signature: Signature, trial: Trial) -> tuple[T
             "conditions on covariates: their rows would no longer pair with the data's. Delete the "
             "incomplete rows from both first."
         )
-    table.require_aligned(leaves)
+    table.require_aligned(
+        [*spec.leaves, *map(table.schema.index, covariance_of(model.cov).columns)]
+    )
     long = [i for i, shape in enumerate(table.schema.shapes) if shape[:1] == complete.shape]
-    return Table(table.of_rows(np.flatnonzero(complete), long)), int(np.sum(~complete))
+    kept = np.flatnonzero(complete)
+    return Deletion(
+        Table(table.of_rows(kept, long)), len(complete) - len(kept), bool((np.diff(kept) > 1).any())
+    )
 
 
-def complete_rows(model: Model, signature: Signature, trial: Trial) -> np.ndarray:
-    """Which rows, of one data set or of each in a stack, have no gap that can be seen."""
-    table, spec = trial.table, spec_for(model, signature._replace(clusters=1))
-    complete = np.ones(spec.rows, bool)
+def _complete_rows(spec: MomentSpec, trial: Trial) -> np.ndarray:
+    """(n,), or (data sets, n) for a stack: the rows that have no gap which can be seen."""
+    table, complete = trial.table, np.ones(spec.rows, bool)
     for leaf in spec.leaves:
         if not is_traced(table.leaves[leaf]):
             finite = np.isfinite(to_numbers(table.schema.names[leaf], to_numpy(table.leaf(leaf))))
             complete = complete & finite.all(tuple(range(1 - len(table.schema.shapes[leaf]), 0)))
     for codes in trial.labels:
-        complete = complete & (is_traced(codes) or codes >= 0)
+        complete = complete & (is_traced(codes) or np.asarray(codes) >= 0)
     return complete
-
-
-def require_complete(model: Model, signature: Signature, trial: Trial) -> None:
-    """For many data sets, or a traced one, from which no row can be deleted."""
-    if not complete_rows(model, signature, trial).all():
-        raise InputError(no_deletion(model))
 
 
 def no_deletion(model: Model) -> str:

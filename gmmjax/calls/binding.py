@@ -11,8 +11,9 @@ from gmmjax.base.arrays import Array, Tree, is_traced, on_host, under_transforma
 from gmmjax.base.errors import InputError, listing, warn
 from gmmjax.base.jax_settings import full_precision
 from gmmjax.calls.alignment import (
+    JOINED,
+    Deletion,
     equal_clusters,
-    require_complete,
     without_missing,
 )
 from gmmjax.calls.options import Model, require_model
@@ -119,21 +120,16 @@ def bind_model(
     with naming_misread_files(data):
         reading = model._read(data)
         data = reduce(with_named_index, cov.columns, reading.data)
-        table, deleted = Table(data, stacked=many_data), 0
+        table = Table(data, stacked=many_data)
+        deletion = Deletion(table)
         if form._is_resampled and model.missing == "drop":
             trial = trial_of(table, cov.read_labels(table).arrays)
-            read = spec_for(model, signature_of(table)._replace(clusters=1)).leaves
-            if many_data or is_traced([table.leaves[leaf] for leaf in read]):
-                require_complete(model, signature_of(table), trial)
-            else:
-                table, deleted = without_missing(
-                    model, signature_of(table), trial._replace(table=table)
-                )
-                example = None
+            deletion = without_missing(model, signature_of(table), table, trial)
+            table, example = deletion.table, None if deletion.rows else example
         labels, coded, grid = cov.read_labels(table)
         clusters = equal_clusters(labels[0]) if labels and form._is_resampled else None
         signature = signature_of(table)._replace(
-            coded_labels=coded, clusters=clusters, deleted=deleted, grid=grid
+            coded_labels=coded, clusters=clusters, deleted=deletion.rows, grid=grid
         )
         if examine := spec_for(model, signature).examine:
             with np.errstate(all="ignore"):
@@ -147,6 +143,8 @@ def bind_model(
     if reading.weight is not None:
         sample = sample._replace(weight=reading.weight)
     cautions = (*reading.cautions, *_unexpected(estimator, table, columns, many_data))
+    if deletion.joins and signature.behaviour.ordered:
+        cautions += (JOINED,)
     if cov.reads_one_series:
         cautions += _out_of_order(estimator, table)
     for caution in cautions:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -63,7 +64,7 @@ def _weight_function(model: Model, spec: MomentSpec) -> Callable[..., Array] | N
     return model.weight if callable(model.weight) else None
 
 
-def _weight_matrix(given: Tree, spec: MomentSpec) -> Array:
+def _weight_matrix(given: Array, spec: MomentSpec) -> Array:
     _require_weight_shape(given.shape, spec)
     if not (labels := labels_of(given)):
         return given
@@ -78,7 +79,7 @@ def _prepare(model: Model, signature: Signature, spec: MomentSpec, cov: Covarian
     if not free:
         raise InputError("Every parameter is fixed. Free one, or test this value with gj.s_test.")
     kind = _weight_kind(model)
-    matrix = _weight_matrix(model.weight, spec) if kind == "matrix" else None
+    matrix = _weight_matrix(cast(Array, model.weight), spec) if kind == "matrix" else None
     weights_leaf = None if model.obs_weights is None else schema.index(model.obs_weights)
     label_leaves = tuple(map(schema.index, cov.columns))
     require_columns(

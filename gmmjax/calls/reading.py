@@ -1,6 +1,7 @@
 """Trace a model's moments once for each shape of input, and keep to one meaning of them."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 from gmmjax.base.arrays import is_traced
 from gmmjax.base.errors import GMMError, warn
@@ -25,24 +26,34 @@ def spec_for(model: Model, signature: Signature) -> MomentSpec:
     return model._cache.get(("moments", signature), lambda: _traced(model, signature), _is_concrete)
 
 
+class _Use(NamedTuple):
+    signature: Signature
+    spec: MomentSpec
+
+
 def consistent_spec(model: Model, signature: Signature) -> MomentSpec:
     """The spec for a call. One that is new to the model must agree with the model's first."""
+    first = _first_use(model, signature)
+    if signature == first.signature:
+        return first.spec
+    model._cache.get(("checked", signature), lambda: notice_changes(model, signature))
+    return spec_for(model, signature)
 
-    def first_use() -> tuple[Signature, MomentSpec]:
-        return signature, spec_for(model, signature)
 
-    def first() -> tuple[Signature, MomentSpec]:
-        key = ("first use", signature.dtype)
-        return model._cache.get(key, first_use, lambda use: _is_concrete(use[1]))
-
-    earliest, then = first()
-    is_new = signature != earliest and ("agrees", signature) not in model._cache
-    if is_new and _has_changed(model, earliest, then):
+def notice_changes(model: Model, signature: Signature) -> None:
+    """Before the moments are read again for this signature: start afresh if they have changed."""
+    if _has_changed(model, *_first_use(model, signature)):
         warn(_CHANGED)
         model._cache.clear()
-        first()
-    model._cache.get(("agrees", signature), lambda: True)
-    return spec_for(model, signature)
+        _first_use(model, signature)
+
+
+def _first_use(model: Model, signature: Signature) -> _Use:
+    return model._cache.get(
+        ("first use", signature.dtype),
+        lambda: _Use(signature, spec_for(model, signature)),
+        lambda use: _is_concrete(use.spec),
+    )
 
 
 def _has_changed(model: Model, signature: Signature, then: MomentSpec) -> bool:

@@ -20,6 +20,7 @@ from gmmjax.base.errors import GMMError, InputError
 from gmmjax.base.jax_settings import JaxSettings
 from gmmjax.base.memory import core_count, power_of_two
 from gmmjax.base.version import __version__
+from gmmjax.calls.reading import notice_changes
 from gmmjax.passes.lanes import size_in_bytes
 from gmmjax.runner.job import Chunk, Leaves
 from gmmjax.runner.nested import runner_for
@@ -136,6 +137,8 @@ class Processes(Threads):
         super().__init__(runner, pool)
         job, self.chunk_size, self.sent = runner.job, chunk_size, 0
         self.platforms = set()
+        # Workers read the moments for themselves.
+        notice_changes(job.model, runner.estimator.signature)
         try:
             bare = replace(job, size=0, items=None, options={}, inputs=None)
             code = cloudpickle.dumps(bare.sharing(dict.fromkeys(job.shared)))

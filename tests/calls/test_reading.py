@@ -1,5 +1,7 @@
 """What the moments close over has one meaning for a model, whatever the shape of the data."""
 
+from concurrent.futures import Executor, ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,3 +64,16 @@ def test_a_function_that_has_not_changed_is_quiet():
     model = gj.GMM(moments)
     for rows in (60, 50, 40):
         bind_model(model, X[:rows], 1.0, ())
+
+
+def test_a_change_is_announced_before_workers_read_the_moments():
+    class Workers(Executor):
+        submit = ThreadPoolExecutor(1).submit
+
+    scale = [1.0]
+    model, stack = gj.GMM(lambda mean, x: x - scale[0] * mean), X.reshape(2, -1)
+    close(gj.fit_many(model, stack, 0.0, executor=Workers()).params, stack.mean(axis=1))
+    scale[0] = 2.0
+    with pytest.warns(UserWarning, match="changed since"):
+        gj.fit_many(model, stack, 0.0, executor=Workers())
+    close(model.fit(stack[0], 0.0).params, stack[0].mean() / 2)

@@ -81,6 +81,13 @@ def test_regressors_in_the_closure_are_held_fixed():
     close(fit.std_errors, 0.5 * np.sqrt(1.1 * np.diag(np.linalg.inv(x.T @ x))), 0.1)
 
 
+def test_rows_deleted_from_inside_a_series_warn():
+    model, place = model_of(missing="drop"), np.arange(ROWS)
+    assert not bind_model(model, np.where(place < 9, np.nan, Y), 0.0, ()).cautions
+    with pytest.warns(UserWarning, match="from inside the series.*add_lags"):
+        bind_model(model, np.where(place % 9, Y, np.nan), 0.0, ())
+
+
 def test_shocks_drawn_before_give_no_new_samples():
     shocks = np.random.default_rng(0).normal(size=ROWS + 1)
     moments = gj.Simulated(slope, lambda ma, key: shocks[1:] + ma * shocks[:-1], aggregate=True)
