@@ -308,7 +308,7 @@ class HAC(Covariance):
         return self.time is not None and self.by is None
 
     def group_count(self, moments: SampleMoments) -> Array:
-        """The number of periods that have a row."""
+        # Periods count as clusters do, if they have a row.
         assert self._grid is not None
         return cell_presence(moments, self._grid[1]).sum(-1)
 
@@ -359,7 +359,7 @@ class HAC(Covariance):
             "" if self.time is None else f" over {self.time}, with the rows of each period summed"
         )
         if self.by is not None:
-            over = f" over {self.time} within each {self.by}"
+            over = f" over {self.time} within each {self.by}, taken as independent"
         kernel = f"{self.kernel.title()} kernel"
         return f"HAC{over}, {kernel}, {width}{whitened}, {centring(self.center)}"
 

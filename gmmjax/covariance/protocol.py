@@ -9,12 +9,14 @@ from numpy.typing import ArrayLike
 
 from gmmjax.base.arrays import Array, array_module, is_traced
 from gmmjax.base.compilation import as_jax
-from gmmjax.base.errors import InputError
+from gmmjax.base.errors import InputError, warn
 from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.support import Cov, Support
 from gmmjax.covariance.keys import key_of
 from gmmjax.covariance.replayed import Drawing, of_resamples, with_simulation_noise
 from gmmjax.inputs.columns import to_codes, to_numbers
+from gmmjax.inputs.frames import is_pandas
+from gmmjax.inputs.order import series_caution
 from gmmjax.inputs.table import Table
 from gmmjax.moments.spec import MomentSpec
 from gmmjax.moments.tracing import Signature
@@ -68,6 +70,8 @@ class Covariance:
     which reads no column and has the usual laws.
     """
 
+    # Whether it subtracts ḡ. A covariance that lets the user choose makes this a field.
+    center = True
     # Whether a fit reports its bandwidth, and the number of its clusters.
     has_bandwidth: ClassVar[bool] = False
     clustered: ClassVar[bool] = False
@@ -241,6 +245,11 @@ def of_matrix(cov: Covariance, g: ArrayLike) -> Array:
     rows = xp.asarray(rows)
     if rows.ndim != 2 or len(rows) < 2:
         raise InputError(f"g must have shape (n, l), a row for each observation; got {rows.shape}.")
+    if cov.reads_one_series and is_pandas(g):
+        remedy = "Sort a series by time. For a panel, fit a model with gj.HAC(time=...)."
+        table = Table(g)
+        if caution := series_caution(table, range(len(table.leaves)), cov._support.name, remedy):
+            warn(caution)
     if xp is not np:
         return jax.jit(_of_rows, static_argnums=0)(cov, rows)
     if not np.isfinite(rows).all():

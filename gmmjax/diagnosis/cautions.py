@@ -66,7 +66,7 @@ def _constant_moments(bound: BoundModel, fit: Fit, found: Estimate) -> str | Non
 
 
 def _is_centred(bound: BoundModel) -> bool:
-    return bool(getattr(bound.estimator.cov, "center", True))
+    return bool(bound.estimator.cov.center)
 
 
 def lost_digits(fit: Fit) -> str | None:

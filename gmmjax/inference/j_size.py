@@ -29,10 +29,7 @@ def size_of_j(restrictions: int, terms: float, centred: bool) -> float:
 def size_caution(
     estimator: Estimator, rows: int, bandwidth: float | None = None, clusters: int | None = None
 ) -> str | None:
-    excess, centred = (
-        estimator.conventions.overidentification,
-        getattr(estimator.cov, "center", True),
-    )
+    excess, centred = estimator.conventions.overidentification, estimator.cov.center
     terms = estimator.cov.effective_terms(rows, bandwidth, clusters)
     if terms is None or excess < 1:
         return None

@@ -7,21 +7,27 @@ import jax
 import numpy as np
 
 from gmmjax.base.arrays import Tree
-from gmmjax.base.errors import require_flag
+from gmmjax.base.errors import require_flag, warn
 from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.status import Status
 from gmmjax.base.support import Cov
 from gmmjax.calls.binding import BoundModel
+from gmmjax.inputs.parameters import flat
 from gmmjax.model.gmm import GMM
 from gmmjax.postestimation.matching import open_fit
 from gmmjax.replication.results import as_matrix, fields_of
 from gmmjax.report.storage import PathLike
 from gmmjax.resampling.bootstrap_result import Bootstrap
+from gmmjax.resampling.intervals import studentized
 from gmmjax.resampling.protocol import Sampler, Scheme
 from gmmjax.resampling.setup import require_scheme, set_up
 from gmmjax.results.fit import Fit
 from gmmjax.runner.chunks import require_size, run
 from gmmjax.runner.job import Arrays, Statistic, checked_statistic, seed_key
+
+# Simulated draws are taken to be centred elsewhere if their median t* is beyond this. Even the bias
+# of a unit root with a trend is smaller.
+_FAR, _FEW_DRAWS = 3, 10
 
 
 @full_precision()
@@ -88,15 +94,41 @@ def bootstrap(
     fields = fields_of(
         run(job, progress=progress, chunk_size=chunk_size, checkpoint=checkpoint, executor=executor)
     )
+    foreign = _unlike_the_sample(fit, fields) if setup.simulates else []
+    for caution in foreign:
+        warn(caution)
+    seen = (*foreign, *_seen_in_draws(bound, sampler, fields))
     return Bootstrap(
         **fields,
         fit=jax.device_get(fit),
         scheme=sampler.description,
         block_length=sampler.block_length,
         recentered=setup.recenter,
-        notes=(*setup.notes, *_seen_in_draws(bound, sampler, fields), *fit.conventions.notes),
+        notes=(*setup.notes, *seen, *fit.conventions.notes),
         _simulated=setup.simulates,
     )
+
+
+def _unlike_the_sample(fit: Fit, draws: Arrays) -> list[str]:
+    """Simulated draws must come from the model at the estimate, and be as long as the sample."""
+    notes, ours, theirs = [], fit.conventions.rows, draws["conventions"].rows
+    if ours and theirs and abs(theirs / ours - 1) > 0.1 and abs(theirs / fit.nobs - 1) > 0.1:
+        notes.append(
+            f"The simulator gives {theirs:,} rows and the data have {ours:,}, so the draws do not "
+            "vary as the estimate does. Simulate as many rows as the data have."
+        )
+    ok = draws["status"] == Status.CONVERGED
+    if ok.sum() >= _FEW_DRAWS:
+        gaps = as_matrix(draws["params"])[ok] - flat(fit.params)
+        medians = np.abs(np.median(studentized(gaps, as_matrix(draws["std_errors"])[ok]), axis=0))
+        if medians.max() > _FAR:
+            notes.append(
+                f"The draws of {fit.names[medians.argmax()]!r} are centred {medians.max():.1f} "
+                "standard errors from its estimate. Unless the estimator is that biased, the "
+                "simulator does not draw from the model at the estimate, and the intervals are "
+                "wrong. Write simulate(key, theta), which is given the estimate."
+            )
+    return notes
 
 
 def _seen_in_draws(bound: BoundModel, sampler: Sampler, draws: Arrays) -> list[str]:

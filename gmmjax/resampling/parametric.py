@@ -24,7 +24,8 @@ from gmmjax.runner.job import Job
 class Parametric(Scheme):
     """Draw new data from ``simulate(key)``, which must simulate the model at the estimate.
 
-    A function that requires two arguments is called as ``simulate(key, fit.params)``.
+    A function that requires two arguments is called as ``simulate(key, fit.params)``. The bootstrap
+    warns if the draws are centred far from the estimate, or have another number of rows.
 
     Examples
     --------

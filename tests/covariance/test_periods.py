@@ -298,6 +298,8 @@ def test_one_series_speaks_up_on_a_panel_and_not_on_a_series(cov):
         )
     with pytest.warns(UserWarning, match="one series in time order"):
         gj.s_test(chosen, panel, START)
+    with pytest.warns(UserWarning, match="one series in time order"):
+        cov.estimate(panel[["x", "z"]])
     series = BALANCED.set_axis(pd.date_range("1990", periods=len(BALANCED), freq="MS"))
     assert not chosen.fit(series, START).conventions.notes
 

@@ -127,6 +127,20 @@ def test_parametric_draws_are_fits_of_simulated_data():
     close(found.params[3], simulate(jax.random.fold_in(jax.random.key(3), 3), fit.params).mean())
 
 
+@pytest.mark.parametrize(
+    ("shift", "rows", "phrase"), [(1, 120, "standard errors from its"), (0, 500, "gives 500 rows")]
+)
+def test_a_simulator_unlike_the_sample_is_named(shift, rows, phrase):
+    def draws(shift, rows):
+        scheme = gj.Parametric(lambda key, mean: mean + shift + jax.random.normal(key, (rows,)))
+        return gj.bootstrap(MEAN, DATA["y"], fit, draws=30, seed=3, scheme=scheme)
+
+    fit = MEAN.fit(DATA["y"], 0.0)
+    with pytest.warns(UserWarning, match=phrase):
+        assert phrase in draws(shift, rows).notes[0]
+    assert not draws(0, 118).notes
+
+
 @pytest.mark.parametrize(("stationary", "constant"), [(True, 2), (False, 4 / 3)])
 def test_the_block_length_approaches_the_optimum_for_an_ar1(stationary, constant):
     series = lfilter([1], [1, -0.6], np.random.default_rng(0).normal(size=(1, 200_000)))
