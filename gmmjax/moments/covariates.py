@@ -19,7 +19,8 @@ from gmmjax.moments.trial import Trial, evaluator, known
 
 _LEAST_ROWS, _MOST_ROWS, _MOST_COLUMNS = 10, 4096, 32
 _SHARED = 0.4  # an array holds a column if it has this share of its rows' values, all distinct
-_STEPS = (1e-3, 0.3)  # for a smooth simulator, and for one that makes discrete choices
+_SMALL_STEP, _LARGE_STEPS = 1e-3, (0.3, 3)  # for a smooth simulator, and for discrete choices
+_PICKING = ("gather", "dynamic_slice", "sort", "scan", "while")
 _STRONG = 0.7  # a correlation that counts, however few or persistent the rows
 _KEYS = np.array([[0, 1], [0, 2]], np.uint32)
 
@@ -53,6 +54,17 @@ class CovariateTest:
         keyed = graph.descendants(graph.inputs[1:2])
         own = (op for op in graph.ops if op.name == "random_bits" and keyed.isdisjoint(op.inputs))
         return self.uses_key and any(graph.size(op.outputs[0]) > 1 for op in own)
+
+    @cached_property
+    def may_pick_rows(self) -> bool:
+        graph = self.simulator.graph
+        keyed = graph.descendants(graph.inputs[1:2])
+        return any(op.name in _PICKING and keyed.intersection(op.inputs) for op in graph.ops)
+
+    @cached_property
+    def returns_undrawn(self) -> bool:
+        graph = self.simulator.graph
+        return not graph.descendants(graph.inputs[:2]).issuperset(graph.outputs)
 
     def may_condition(self, args: int) -> bool:
         """Whether it reads or counts anything that could hold a value for each row or group."""
@@ -101,16 +113,20 @@ class CovariateTest:
         if found.follows(columns):
             return Behaviour(block=found.block)
         columns_read = found.columns_read(trial)
-        if columns_read and found.follows([trial.column(leaf) for leaf in columns_read]):
+        covariates = [trial.column(leaf) for leaf in columns_read]
+        if covariates and (found.follows(covariates) or found.holds_in_order(covariates)):
             return Behaviour(block=found.block)
         if unpaired := columns_read or found.columns_followed(trial):
             return Behaviour(unpaired=unpaired, shared=found.shares_rows)
-        # Pairing is valid for unrelated rows too, so it is the choice in doubt.
         if self.copies and any(column is None for column in columns) and found.copies_agree:
-            return Behaviour(block=found.block)
+            # Pairing is valid for unrelated draws too, but not for a fixed grid of types.
+            drawn = found.hidden or self.returns_undrawn or found.reads_irregular
+            return Behaviour(block=found.block) if drawn else Behaviour(shared=True)
         if found.shares_rows:
             return Behaviour(block=found.block if self.copies else None, shared=True)
-        return Behaviour(shared=self.copies > 1 and found.hidden > (not self.uses_key))
+        # Without a key, one of the long arrays must be the shocks.
+        long = sum(size >= self.simulated_rows for size in found.hidden)
+        return Behaviour(shared=self.copies > 1 and long > (not self.uses_key))
 
 
 class _Simulations:
@@ -124,7 +140,7 @@ class _Simulations:
         arrays = [a for var, a in given if var in graph.live] + list(simulator.constants)
         arrays = [a for a in (*arrays, *embedded_arrays(graph)) if not is_key(a)]
         self._arrays = [np.asarray(a) for a in arrays if not is_traced(a) and a.size > 1]
-        self.hidden = sum(is_traced(a) and a.size >= test.simulated_rows for a in arrays)
+        self.hidden = [a.size for a in arrays if is_traced(a) and a.size >= test.rows]
         self._rows = _evenly(test.rows, _MOST_ROWS)
 
     def follows(self, columns: Sequence[np.ndarray | None]) -> bool:
@@ -147,9 +163,35 @@ class _Simulations:
         rows = self._test.rows
         if self._test.copies == 1:
             return rows
-        divisors = [size for size in range(1, math.isqrt(rows) + 1) if rows % size == 0]
-        sizes = sorted({*divisors, *(rows // size for size in divisors)}, reverse=True)
-        return max(sizes, key=lambda size: round(float(self._agreement(size).max()), 9))
+        arrays = [v for v in self._unsorted if len(v) == self._test.simulated_rows]
+
+        def merit(size: int) -> tuple[int, float]:
+            copied = (vector[self._copies(size)] for vector in arrays)
+            exact = sum((copies == copies[:, :1]).all() for copies in copied)
+            return exact, round(float(self._agreement(size).max()), 9)
+
+        return max(_divisors(rows), key=merit)
+
+    def holds_in_order(self, columns: Sequence[np.ndarray | None]) -> bool:
+        """Whether it reads exact copies of one of these, for outputs that are too noisy to tell."""
+        test = self._test
+        if not test.copies or test.may_pick_rows:
+            return False
+        seen = _few_columns([column[self._rows] for column in columns if column is not None])
+        rows = self._copies(self.block)
+        copied = (v[rows] for v in self._unsorted if len(v) == test.simulated_rows and _zigzags(v))
+        return any((copies == column[:, None]).all() for copies in copied for column in seen.T)
+
+    @cached_property
+    def reads_irregular(self) -> bool:
+        """Whether it reads a value for each row, in no pattern such as a grid or a cycle."""
+        rows = self._test.rows
+        periods = [period for period in _divisors(rows) if period < rows]
+        heads = (vector[:rows] for vector in self._unsorted if len(vector) >= rows)
+        return any(
+            _zigzags(head) and not any(np.array_equal(head[p:], head[:-p]) for p in periods)
+            for head in heads
+        )
 
     @cached_property
     def copies_agree(self) -> bool:
@@ -159,8 +201,9 @@ class _Simulations:
     def shares_rows(self) -> bool:
         """Whether it uses its key, and also a value for each row that every simulation shares."""
         test, rows = self._test, self._test.simulated_rows
-        continuous = (len(np.unique(a)) > rows / 2 for a in self._arrays if a.size >= rows)
-        if rows < _LEAST_ROWS or not (test.has_own_draws or (test.uses_key and any(continuous))):
+        if rows < _LEAST_ROWS or not (
+            test.has_own_draws or (test.uses_key and self.reads_irregular)
+        ):
             return False
         tried = _evenly(rows, _MOST_ROWS)
         first, second = (_standardised(m[tried]) for m in (self._first, self._second))
@@ -255,7 +298,7 @@ class _Simulations:
         found = [_with_spreads([level])]
         sizes = np.sign(theta) * np.maximum(np.abs(theta), 1)
         for place in _evenly(len(theta)):
-            for step in (_STEPS[0] * theta, _STEPS[1] * sizes):
+            for step in (_SMALL_STEP * theta, *np.outer(_LARGE_STEPS, sizes).astype(theta.dtype)):
                 moved = np.where(np.arange(len(theta)) == place, theta + step, theta)
                 change = _few_columns(self._evaluate(moved, key, {})) - level
                 # Rounding is no change.
@@ -267,6 +310,12 @@ def _is_clear(correlations: np.ndarray, rows: np.ndarray | int, most: float = _S
     """Whether the largest is beyond what chance gives with so many rows and so many tries."""
     chance = (math.sqrt(2 * math.log(correlations.size)) + 3) / np.sqrt(rows)
     return bool((np.abs(correlations) > np.minimum(chance, most)).any())
+
+
+def _divisors(number: int) -> list[int]:
+    """From the largest down."""
+    small = [size for size in range(1, math.isqrt(number) + 1) if number % size == 0]
+    return sorted({*small, *(number // size for size in small)}, reverse=True)
 
 
 def _evenly(size: int, most: int = _MOST_COLUMNS) -> np.ndarray:

@@ -337,7 +337,7 @@ class _Simulation:
         if behaviour.shared and self.block is None and not alone:
             return (
                 f"{shared} they cannot be paired, since their number is no multiple of n or the "
-                f"args are traced. {overstated} Pass them once, and tile them inside the "
+                f"inputs are traced. {overstated} Pass them once, and tile them inside the "
                 "simulator.",
             )
         return ()

@@ -61,6 +61,7 @@ CONDITIONAL = {
 UNCONDITIONAL = {
     "shocks drawn before": lambda t, key: {"y": t[0] + t[1] * SHOCKS.ravel()},
     "a grid": lambda t, key: {"y": jnp.interp(jax.random.normal(key, (N,)), GRID, t[0] + GRID**3)},
+    "a grid of types": on(GRID[RNG.permutation(8)][np.arange(N) % 8]),
     "a counter": lambda t, key: {
         "y": jax.vmap(lambda i: outcome(t, 0.0, jax.random.fold_in(key, i)))(np.arange(N))
     },
@@ -84,6 +85,18 @@ def test_other_simulators_are_left_alone(name):
 def test_covariates_that_come_back_untouched_are_seen_without_compiling(x, block):
     with compiles_nothing():
         assert behaviour(lambda t, key: {"x": x, "y": outcome(t, 3 * x, key)}).block == block
+
+
+def test_a_choice_on_a_dummy_in_a_small_sample():
+    dummy = X[:30] > 0
+    data = {"y": dummy + E[:30] > 0, "dummy": dummy}
+    assert behaviour(lambda t, key: {"y": outcome(t, np.tile(dummy, 3), key) > 0}, data).block == 30
+
+
+def test_a_sorted_grid_of_types_is_not_paired():
+    assert not any(behaviour(on(GRID)))
+    with pytest.warns(UserWarning, match="inputs are traced"):
+        jax.eval_shape(lambda y: bind_model(model_of(on(GRID)), {"y": y}, ZERO, ()).theta, E)
 
 
 def test_dummies_trends_and_spreads_are_covariates_too():
@@ -167,7 +180,7 @@ def test_tiled_args_are_seen_in_a_study_but_not_under_jit():
         model, lambda key: on(X)([1, 2], key), 0.0, reps=3, seed=0, args=(tiled,)
     )
     close(study.std_errors, PAIRED_ERROR, 0.15)
-    with pytest.warns(UserWarning, match="args are traced.*tile them inside"):
+    with pytest.warns(UserWarning, match="inputs are traced.*tile them inside"):
         jax.eval_shape(lambda x: bind_model(model, DATA, 0.0, (x,)).theta, tiled)
 
 
