@@ -32,11 +32,13 @@ def read_cells(table: Table, time: Hashable, by: Hashable | None) -> Labels:
     codes, values = to_codes(columns[0])
     if len(values) < 2:
         raise InputError(f"HAC needs at least two periods, and {time!r} has {len(values)}.")
-    places = np.where(codes < 0, -1, to_periods(time, values).places[codes]).astype(np.int32)
     if by is None:
-        return Labels((places,), grid=(1, int(places.max()) + 1))
+        places = to_periods(time, values).of_values.astype(np.int32)
+        return Labels((np.where(codes < 0, -1, places[codes]),), grid=(1, int(places[-1]) + 1))
     units, names = to_codes(columns[1])
-    known = (units >= 0) & (places >= 0)
+    known = (units >= 0) & (codes >= 0)
+    places = np.zeros(codes.shape, np.int32)
+    places[known] = to_periods(time, values[codes[known]], units[known]).places
     # Each unit's series starts at its own first period, so the longest spell sets the length.
     first = np.full(len(names), places.max())
     np.minimum.at(first, units[known], places[known])
@@ -44,7 +46,7 @@ def read_cells(table: Table, time: Hashable, by: Hashable | None) -> Labels:
     length = int(since.max(initial=0)) + 1
     if length < 2:
         raise InputError(f"No unit of {by!r} has two periods of {time!r}. Use gj.Cluster({by!r}).")
-    cells = np.minimum(places, 0)
+    cells = np.minimum(codes, 0)
     cells[known] = units[known] * length + since
     return Labels((units, cells), grid=(len(names), length))
 

@@ -13,7 +13,7 @@ from gmmjax.covariance.lag_windows import WINDOWS
 from gmmjax.resampling.blocks import BlockSampler
 from gmmjax.resampling.units import ClusterSampler
 from gmmjax.runner.job import key_of, seed_key
-from tests.common import close, refused
+from tests.common import close, compiles_nothing, refused
 
 UNITS, PERIODS, START = 9, 30, np.zeros(2)
 FORMS = {"pooled": {"time": "t"}, "within": {"time": "t", "by": "unit"}}
@@ -136,6 +136,22 @@ def test_periods_from_an_index_of_dates(form):
     close(numbers(model(form).fit(dated.set_index(["unit", "t"]), START)), numbers(expected))
     unnamed = dated.set_index("t").rename_axis(None).to_period("Q")
     close(numbers(model(form | {"time": "index"}).fit(unnamed, START)), numbers(expected))
+
+
+def test_units_may_end_their_years_in_different_months():
+    ends = {"year": 1990 + RAGGED.t, "month": 3 + 3 * (RAGGED.unit % 4), "day": 30}
+    fiscal, chosen = RAGGED.assign(t=pd.to_datetime(ends)), model(FORMS["within"])
+    close(numbers(chosen.fit(fiscal, START)), numbers(chosen.fit(RAGGED, START)))
+
+
+def test_they_compile_nothing_after_a_first_fit():
+    gj.GMM(IV, method="cue").fit(RAGGED, START)
+    with compiles_nothing():
+        for form in FORMS.values():
+            model(form, None, prewhite=True).fit(RAGGED, START)
+            gj.k_test(
+                model(form), RAGGED, model(form, 3, {"method": "cue"}).fit(RAGGED, START).params
+            )
 
 
 @both
