@@ -72,7 +72,8 @@ def _of(value: object, orders: int) -> Hashable:
         return tuple((key, _of(item, orders)) for key, item in value.items())
     if isinstance(value, int | float | complex) or hasattr(value, "__array__"):
         return _of_array(value)  # type: ignore[arg-type]
-    if callable(value) and not _belongs_to_jax(value):
+    # Each jit inside a loop holds a mesh, which is callable only as a decorator.
+    if callable(value) and not isinstance(value, jax.sharding.Mesh) and not _belongs_to_jax(value):
         return object()
     try:
         hash(value)

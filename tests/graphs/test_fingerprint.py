@@ -49,6 +49,7 @@ FAMILIES = {
     "an array of indices": lambda a: lambda x: x[np.array([0, a])],
     "a literal inside jit": lambda a: jax.jit(lambda x: x + a),
     "the body of a scan": lambda a: lambda x: jax.lax.scan(lambda s, v: (s + a * v, s), 0.0, x),
+    "a jit inside a scan": lambda a: lambda x: jax.lax.map(lambda v: jnp.where(v > a, v, 0), x),
     "the test of a loop": lambda a: lambda x: jax.lax.while_loop(lambda s: s[0] < a, jnp.exp, x),
     "a branch": lambda a: lambda x: jax.lax.cond(x[0] > 0, lambda: x, lambda: a * x),
     "a custom derivative": with_slope,
