@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -13,6 +14,7 @@ from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.compilation import ONE_CORE, abstract, compile_ahead, executable
 from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.memory import aligned, aligned_empty
+from gmmjax.graphs.graph import Op
 from gmmjax.graphs.traced import TracedFunction
 from gmmjax.passes.compiled import fill_lanes, lane_of
 from gmmjax.passes.lanes import Lanes, Stack, capacity_for, lanes_within, size_in_bytes
@@ -29,6 +31,8 @@ if TYPE_CHECKING:
 _BATCHES = 16
 # An array of more numbers than this that all lanes share is no reason for a smaller stack.
 _BULKY = 1 << 14
+# So few draws cost less than a branch.
+_FEW_DRAWS = 32
 
 
 def _each(
@@ -38,10 +42,27 @@ def _each(
 
     def of_lane(lane: Array) -> list[Array]:
         inputs = jax.tree.map(partial(flipped, lead=0), lane_of(batch, lane))
-        return recording.leaves(wanted, shared, inputs)
+        return _drawing_once(recording, lane < count).leaves(wanted, shared, inputs)
 
     like = jax.tree.leaves(abstract(recording.result, (len(batch[0]),)))
     return fill_lanes(of_lane, count, [jnp.zeros(like[i].shape, like[i].dtype) for i in wanted])
+
+
+def _drawing_once(function: TracedFunction, true: Array) -> TracedFunction:
+    """With each normal draw behind a branch that is always taken, so that it is stored.
+
+    XLA takes a draw for cheap, and would repeat it in every slice and recursion that reads it.
+    """
+
+    def stored(op: Op) -> Op:
+        return op._replace(run=lambda x: jax.lax.cond(true, op.run, lambda x: [x], x))
+
+    graph = function.graph
+    ops = [
+        stored(op) if op.name == "erf_inv" and graph.size(op.outputs[0]) > _FEW_DRAWS else op
+        for op in graph.ops
+    ]
+    return replace(function, graph=replace(graph, ops=ops))
 
 
 class Stepped:
