@@ -74,6 +74,7 @@ class Annotations(NamedTuple):
     facts: tuple[tuple[str, str], ...] = ()
     notes: tuple[str, ...] = ()
     unordered: str | None = None  # if its rows cannot be periods: what it is, why, and the remedy
+    computes_data: bool = False  # so that earlier releases rounded them otherwise
 
 
 class Reading(NamedTuple):

@@ -91,6 +91,9 @@ class Checkpoint:
 
     def _require_same(self, run: dict[str, object]) -> None:
         run = _OLD_MEANING | run
+        if "device" not in run and self.runner.job.model._annotations().computes_data:
+            # Earlier releases name no device, and rounded these data otherwise. Refits must vouch.
+            run[_DATA] = self.run[_DATA]
         if run.get("weight") == "identity" and self.run["weight"] == "efficient":
             # A distance once took an identity step first, which leaves no trace in its estimate.
             run["weight"] = "efficient"

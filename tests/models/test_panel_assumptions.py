@@ -1,6 +1,7 @@
 """A panel gives the right number, or says why it cannot."""
 
 import pickle
+import shutil
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 import pytest
 
 import gmmjax as gj
-from tests.common import close, numbers, refused
+from tests.common import ROOT, close, numbers, refused
 from tests.designs import dynamic_panel
 
 RNG = np.random.default_rng(5)
@@ -118,6 +119,20 @@ def test_a_group_that_alone_identifies_has_no_test():
     assert list(found.difference_in_hansen(found.fit())) == [
         "regressors that instrument themselves"
     ]
+
+
+def test_the_last_releases_checkpoint_resumes_on_its_own_data_alone(tmp_path):
+    time, unit = np.indices((6, 80)).reshape(2, -1)
+    y, x = np.random.default_rng(0).normal(size=(2, 480))
+
+    def draws(y, **options):
+        found = panel({"y": y, "x": x, "time": time, "unit": unit}, transform="fod")
+        return gj.bootstrap(found.model, found.data, found.fit(), draws=8, seed=0, **options)
+
+    path = shutil.copy(ROOT / "tests" / "saved" / "v2-panel-checkpoint.npz", tmp_path)
+    with refused("another run"):
+        draws(y + 0.01 * x, checkpoint=path)
+    close(numbers(draws(y, checkpoint=path)), numbers(draws(y)), 1e-6)
 
 
 def test_a_panel_can_be_pickled():

@@ -162,6 +162,7 @@ class PanelGMM(GMM):
             Support("DynamicPanel's estimated first weight", Weighting) if estimated else None,
             tuple(facts.items()),
             self.reader.notes,
+            computes_data=True,
             unordered="a DynamicPanel: its rows are units, which have no order in time. To test "
             "for a break, add the regressors times a dummy for later periods, and use fit.wald.",
         )
