@@ -52,7 +52,7 @@ REFUSALS = [
     Refusal([*STRUCTURED, 'weight="2sls"'], all_but("form", *variants("gj.Instrumented"))),
     Refusal(AGGREGATES, all_but("cov", "gj.Robust()", "gj.HAC", "gj.Cluster")),
     Refusal(AGGREGATES, ["obs_weights", "gj.Multiplier", STABILITY, INFLUENCE]),
-    Refusal(["gj.Simulated(aggregate=True)"], [DROP], if_data="its simulator returns covariates"),
+    Refusal(["gj.Simulated(aggregate=True)"], [DROP], if_data="its simulator reads covariates"),
     Refusal(["gj.MinimumDistance"], all_but("cov", "gj.Robust()")),
     Refusal(
         ["gj.MinimumDistance"],

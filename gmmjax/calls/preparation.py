@@ -122,7 +122,7 @@ def _prepare(model: Model, signature: Signature, spec: MomentSpec, cov: Covarian
         cov_key=cov.key,
         solver_key=type(solver).__name__,
         resamples=None if spec.resampling is None else spec.resampling.draws,
-        chosen_bandwidth=cov.chooses_bandwidth,
+        chosen_bandwidth=cov.chooses_bandwidth and _noise(spec) != "samples",
     )
     constants = Sample(
         observations=None,  # type: ignore[arg-type]

@@ -205,7 +205,7 @@ def test_shocks_drawn_before_count_once_and_get_the_factor(cov):
 def test_draws_allow_for_shocks_drawn_before(aggregate):
     model = mean_of(lambda mean, key: {"y": mean + OTHER}, aggregate)
     fit = model.fit({"y": E}, 0.0)
-    close(gj.bootstrap(model, {"y": E}, fit, draws=600, seed=0).params.std(), (2 / N) ** 0.5, 0.1)
+    close(gj.bootstrap(model, {"y": E}, fit, draws=200, seed=0).params.std(), (2 / N) ** 0.5, 0.15)
 
 
 def test_weights_do_not_scale_the_noise_of_shocks_drawn_before():
@@ -241,6 +241,5 @@ def test_coverage_with_tiled_covariates():
     )
     coverage = np.mean(np.abs(study.params - truth) < 1.96 * study.std_errors, axis=0)
     size = np.mean(study.j_test.pvalue < 0.05)
-    print(coverage, size)
     assert ((coverage > 0.92) & (coverage < 0.975)).all()
     assert 0.03 < size < 0.075

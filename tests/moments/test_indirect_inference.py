@@ -24,8 +24,8 @@ def slope(y):
     return y[1:] @ y[:-1] / (y[:-1] @ y[:-1])
 
 
-def model_of(statistics=slope, copies=1, simulations=4, **options):
-    simulate = partial(autoregression, rows=copies * ROWS)
+def model_of(statistics=slope, copies=1, simulations=4, rows=ROWS, **options):
+    simulate = partial(autoregression, rows=copies * rows)
     moments = gj.Simulated(statistics, simulate, simulations=simulations, aggregate=True)
     return gj.GMM(moments, **options)
 
@@ -33,8 +33,8 @@ def model_of(statistics=slope, copies=1, simulations=4, **options):
 Y = np.asarray(autoregression(RHO, jax.random.key(0)))
 
 
-def textbook_error(rho):
-    return ((1 - rho**2) * (1 + 1 / 4) / ROWS) ** 0.5
+def textbook_error(rho, rows=ROWS):
+    return ((1 - rho**2) * (1 + 1 / 4) / rows) ** 0.5
 
 
 @pytest.mark.parametrize("options", [{}, *slow({"copies": 4, "simulations": 1, "cov": gj.HAC()})])
@@ -45,12 +45,13 @@ def test_the_error_of_an_autoregression(options):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize("options", [{}, {"copies": 2, "simulations": 2}])
 def test_the_bootstrap_simulates_whole_samples(options):
-    model = model_of(**options)
-    fit = model.fit(Y, 0.0)
-    draws = gj.bootstrap(model, Y, fit, draws=100, seed=0)
-    close(draws.params.std(), textbook_error(fit.params), 0.2)
+    model = model_of(rows=100, **options)
+    fit = model.fit(Y[:100], 0.0)
+    draws = gj.bootstrap(model, Y[:100], fit, draws=100, seed=0)
+    close(draws.params.std(), textbook_error(fit.params, 100), 0.2)
     assert abs(draws.params.mean() - fit.params) < 0.3 * fit.std_errors
 
 
@@ -119,10 +120,10 @@ def test_jit_and_cue_use_the_same_covariance():
     def two_lags(y):
         return jnp.array([slope(y), y[2:] @ y[:-2] / (y @ y)])
 
-    model = model_of(two_lags, method="cue")
-    fit = model.fit(Y, 0.3)
-    close(numbers(jax.jit(model.fit)(Y, 0.3)), numbers(fit), 1e-5)
-    lowest = minimize_scalar(lambda rho: gj.s_test(model, Y, rho).statistic, (0.5, 0.7))
+    model, y = model_of(two_lags, rows=100, method="cue"), Y[:100]
+    fit = model.fit(y, 0.3)
+    close(numbers(jax.jit(model.fit)(y, 0.3)), numbers(fit), 1e-5)
+    lowest = minimize_scalar(lambda rho: gj.s_test(model, y, rho).statistic, (0.5, 0.7))
     assert abs(lowest.x - fit.params) < 0.01 * fit.std_errors
 
 
@@ -134,6 +135,6 @@ def test_coverage_with_lags_inside():
     study = gj.monte_carlo(model, partial(moving_average, truth), [0.2, 0.8], reps=500, seed=0)
     coverage = np.mean(np.abs(study.params - truth) < 1.96 * study.std_errors, axis=0)
     size = np.mean(study.j_test.pvalue < 0.05)
-    print(coverage, size, study.converged.mean())
+    assert study.converged.all()
     assert ((coverage > 0.92) & (coverage < 0.975)).all()
     assert 0.025 < size < 0.08
