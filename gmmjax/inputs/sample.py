@@ -34,6 +34,8 @@ class Draw:
 
 
 class Sample(NamedTuple):
+    """The data of one estimation, and the other arrays that its functions read."""
+
     observations: Observations
     args: tuple[Array, ...]  # the leaves of args
     closed_over: dict[str, tuple[Array, ...]]  # for each of the user's functions
