@@ -18,6 +18,7 @@ from gmmjax.resampling.protocol import SCHEMES, Request, Sampler, Scheme
 from gmmjax.resampling.simulated import SimulatedSamples
 from gmmjax.resampling.units import Multiplier
 from gmmjax.runner.job import Job, Statistic
+from gmmjax.sums.reductions import group_totals
 
 # With fewer moments a resample is singular only in a tiny sample, and with more numbers never.
 _MANY_MOMENTS, _TRIAL_NUMBERS, _TRIALS = 8, 1 << 20, 40
@@ -129,8 +130,11 @@ def _share_singular(bound: BoundModel, sampler: Sampler) -> float:
         return 0.0
     units = numbered_units(bound, sampler.leaf)
     rows = bound.backend().run(contributions, estimator.select(bound.theta))[:, : len(units)].T
-    sums = np.zeros((units.max() + 1, size))
-    np.add.at(sums, units[units >= 0], rows[units >= 0])
+    sums = group_totals(rows[units >= 0].T, units[units >= 0], units.max() + 1).T
     sums, random = sums[sums.any(axis=1)], np.random.default_rng(0)
-    trials = (sums[random.integers(len(sums), size=len(sums))] for _ in range(_TRIALS))
-    return float(np.mean([not whiten(np.cov(drawn.T))[1] for drawn in trials]))
+    regular = 0
+    for _ in range(_TRIALS):
+        regular += bool(whiten(np.cov(sums[random.integers(len(sums), size=len(sums))].T))[1])
+        if regular > _TRIALS / 10:
+            return 0.0  # Only a share of nine tenths or more changes anything.
+    return 1 - regular / _TRIALS

@@ -216,7 +216,8 @@ def _whole_clusters(bound: BoundModel, key: Hashable, units: np.ndarray) -> tupl
     """`Draw.whole_clusters`, once each of the model's clusters is seen to lie within a unit."""
     ways = [np.asarray(labels)[units >= 0] for labels in bound.sample.observations.labels]
     for labels in ways:
-        if np.unique([labels, units[units >= 0]], axis=1).shape[1] > len(np.unique(labels)):
+        _, firsts, places = np.unique(labels, return_index=True, return_inverse=True)
+        if (units[units >= 0][firsts][places] != units[units >= 0]).any():
             raise InputError(
                 f"gj.Clusters({key!r}) cannot be combined with "
                 f"{bound.estimator.cov._support.name}: it would split the model's clusters, and "
