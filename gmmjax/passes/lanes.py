@@ -52,11 +52,12 @@ class Stack:
         device: jax.Device,
         *,
         in_numpy: bool = True,
+        short_run: bool = False,
         check: Callable[[], object] = bool,
     ) -> None:
         """The first `count` lanes are in use. `check` is called before each pass, and may raise."""
         self.in_numpy, self._check = in_numpy and device.platform == "cpu", check
-        self._stacked, self._count, self._evaluator = stacked, count, ManyFits(device)
+        self._stacked, self._count, self._short_run = stacked, count, short_run
         self._compiled = CompiledPasses(stacked, capacity, device)
         self._latest: dict[bool, tuple[Hashable, SampleMoments]] = {}
         self._device, self._prepared = device, dict[Formula, SampleMoments]()
@@ -125,9 +126,12 @@ class Stack:
     def _in_use(self, formula: Formula) -> SampleMoments:
         if formula not in self._prepared:
             moments = jax.tree.map(lambda leaf: leaf[: self._count], self._stacked)
-            moments = _for_shared_rows(replace(moments, formula=formula, evaluator=self._evaluator))
+            moments = _for_shared_rows(
+                replace(moments, formula=formula, evaluator=ManyFits(self._device))
+            )
             few = condensed(replace(moments, dependence=Dependence()), self._device)
-            self._prepared[formula] = replace(moments, condensed=few)
+            evaluator = ManyFits(self._device, short_run=self._short_run and few is None)
+            self._prepared[formula] = replace(moments, condensed=few, evaluator=evaluator)
         return self._prepared[formula]
 
 

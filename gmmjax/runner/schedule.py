@@ -23,6 +23,7 @@ _CHUNK_NUMBERS, _LEAST_CHUNK = 1 << 30, 128
 _LONG_RUN = 1 << 17
 # For so few sums one compiled sweep beats BLAS, and this many fits repay its compilation.
 _FEW_SUMS, _MANY_FITS = 16, 1 << 13
+_SHORT_RUN = 1 << 23
 # A replication holds about this many copies of its largest array at once.
 LIVE_COPIES = 8
 
@@ -79,6 +80,11 @@ class Scheduled(NamedTuple):
 def compiles_passes(size: int, sums: int, in_one_sweep: bool) -> bool:
     """Whether a stepped run of this many fits, whose ḡ and D take this many sums, is compiled."""
     return in_one_sweep and sums <= _FEW_SUMS and size >= _MANY_FITS
+
+
+def is_short(size: int, numbers: int) -> bool:
+    """Whether compiling outweighs the passes of this many fits, of this many numbers each."""
+    return size * numbers <= _SHORT_RUN
 
 
 def _threads(lane_bytes: int, devices: Sequence[jax.Device]) -> int:

@@ -22,7 +22,7 @@ from gmmjax.passes.protocol import Inline
 from gmmjax.results.fit import Fit
 from gmmjax.runner.buffers import Buffers, flipped
 from gmmjax.runner.job import Chunk, Leaves, Shared
-from gmmjax.runner.schedule import compiles_passes
+from gmmjax.runner.schedule import compiles_passes, is_short
 
 if TYPE_CHECKING:
     from gmmjax.runner.runner import Resident, Runner
@@ -83,6 +83,8 @@ class Stepped:
         function, sums = moments.formula.function, moments.size * (1 + moments.theta.size)
         plain = function is not None and function.rows is None and not function.heavy
         self._compiled = compiles_passes(runner.job.size, sums, plain)
+        outputs = function.size * (1 + moments.theta.size) if function else 0
+        self._short = is_short(runner.job.size, outputs * runner.estimator.spec.rows)
         around = size_in_bytes((runner.item, runner.blank)) // 4
         self.capacity = min(capacity_for(moments), lanes_within(around))
 
@@ -177,6 +179,7 @@ class Stepped:
             width,
             device,
             in_numpy=not self._compiled,
+            short_run=self._short,
             check=self._runner.require_running,
         )
         return Lanes(stack, staged.formula, np.arange(count), theta, nobs, valid, weight)

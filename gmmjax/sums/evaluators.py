@@ -1,5 +1,6 @@
 """How the sums reach the user's function: inside a trace, or compiled and called from NumPy."""
 
+import copy
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from itertools import zip_longest
@@ -46,6 +47,10 @@ class Evaluator:
         """How many lanes a call takes."""
         return 1
 
+    def narrowed(self, widest: int) -> "Evaluator":
+        """The same, for at most this many lanes in a call."""
+        return self
+
 
 TRACED = Evaluator()
 
@@ -87,7 +92,9 @@ class _Compiled(Evaluator):
         self._programs: dict[Hashable, Callable[..., Array]] = {}
 
     def _options(self, function: MomentFunction, rows: int) -> Options:
-        return ONE_CORE
+        """For a call on this many rows, those of all its lanes together."""
+        tiny = _numbers(function, rows) <= _TINY and not function.loops
+        return UNOPTIMISED if tiny else ONE_CORE
 
     def _program(
         self,
@@ -105,7 +112,9 @@ class _Compiled(Evaluator):
             body: Part = partial(_of_leaves, part, function, () if width > 1 else layout)
             if width > 1:
                 body = jax.vmap(body, tuple(0 if own else None for own in layout))
-            options = self._options(function, _inputs(function, leaves)[0].weights.shape[-1])
+            options = self._options(
+                function, _inputs(function, leaves)[0].weights.shape[-1] * width
+            )
             if ahead:
                 compile_ahead(key, body, tuple(leaves), options, self._device)
                 return body
@@ -130,8 +139,7 @@ class OneFit(_Compiled):
         self._whole_sample = whole_sample
 
     def _options(self, function: MomentFunction, rows: int) -> Options:
-        tiny = self._whole_sample and _numbers(function.whole, rows) <= _TINY
-        return UNOPTIMISED if tiny and not function.whole.loops else ONE_CORE
+        return super()._options(function, rows) if self._whole_sample else ONE_CORE
 
     def takes_all_from_slopes(self, function: MomentFunction, rows: int) -> bool:
         outputs = rows * function.size * (1 + len(function.whole.free))
@@ -189,8 +197,24 @@ class ManyFits(_Compiled):
 
     lanes = True
 
+    def __init__(self, device: jax.Device, *, short_run: bool = False) -> None:
+        """In a short run, each program saved is worth more than the time that it would save."""
+        super().__init__(device)
+        self._short_run, self._widest = short_run, _WIDEST
+
     def batch(self, function: MomentFunction, rows: int) -> int:
-        return min(power_of_two(_BATCH_NUMBERS / _numbers(function, rows)), _WIDEST)
+        return min(power_of_two(_BATCH_NUMBERS / _numbers(function, rows)), self._widest)
+
+    def narrowed(self, widest: int) -> "ManyFits":
+        other = copy.copy(self)
+        other._widest = widest
+        return other
+
+    def takes_all_from_slopes(self, function: MomentFunction, rows: int) -> bool:
+        return self._short_run and function.differentiable
+
+    def _options(self, function: MomentFunction, rows: int) -> Options:
+        return super()._options(function, rows) if self._widest == _WIDEST else ONE_CORE
 
     def __call__(self, part: Part, function: MomentFunction, inputs: Inputs, *more: Array) -> Array:
         width, leaves = self.batch(function, inputs.weights.shape[-1]), _leaves(inputs, *more)
@@ -217,6 +241,14 @@ class ManyFits(_Compiled):
             return self._run(part, function, [leaf[0, ...] for leaf in leaves], ahead)[None]
         count, own = len(leaves[-given]), [len(leaf) > 1 for leaf in leaves]
         own[-given] = True
+        if self._short_run:
+            # With a copy of the rows for each lane, draws and fresh samples share their programs.
+            first = 1 + len(function.split.shared)
+            own[0], own[first:] = True, [True] * (len(own) - first)
+            leaves = [
+                np.broadcast_to(leaf, (count, *leaf.shape[1:])) if flag else leaf
+                for leaf, flag in zip(leaves, own, strict=True)
+            ]
         # Spare lanes repeat a real one, so that they never hold a loop up.
         lanes = slice(None) if count == width else np.minimum(np.arange(width), count - 1)
         taken = [leaf[lanes if flag else 0, ...] for leaf, flag in zip(leaves, own, strict=True)]

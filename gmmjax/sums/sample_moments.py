@@ -25,6 +25,8 @@ from gmmjax.sums.reductions import combinations, gram, inner, row_sums, weighted
 T = TypeVar("T")
 # A batch of lanes holds about this many contributions.
 _BATCH_NUMBERS = 1 << 17
+# For a batch of fewer lanes than this, the user's function gets a narrower program.
+_FEW_LANES = 8
 
 
 class Sampling(NamedTuple):
@@ -175,9 +177,13 @@ class SampleMoments:
         block = self.block
         rows, own = min(block.rows, self.formula.block_rows or block.rows), self.formula.function
         size = 1 if own is None else self.evaluator.batch(own, rows)
+        moments = replace(self, condensed=None)
         if dense:
-            size = max(size, power_of_two(_BATCH_NUMBERS / (block.rows * self.size)))
-        return in_batches(function, size, replace(self, condensed=None), *arrays)
+            held = power_of_two(_BATCH_NUMBERS / (block.rows * self.size))
+            if held < min(size, _FEW_LANES):
+                moments, size = replace(moments, evaluator=self.evaluator.narrowed(held)), held
+            size = max(size, held)
+        return in_batches(function, size, moments, *arrays)
 
     def values(self, x: Array, block: Block) -> Array:
         """(m, n): the residuals if there are instruments, else the moments, without weights."""
@@ -258,7 +264,11 @@ class SampleMoments:
         """Start to compile what S and the curvature will need."""
         function, whole = self.formula.function, self.formula.block_rows is None
         assert function is not None
-        if whole and not self.evaluator.takes_all_from_slopes(function, self.block.rows):
+        if (
+            whole
+            and not self.evaluator.lanes
+            and not self.evaluator.takes_all_from_slopes(function, self.block.rows)
+        ):
             self.evaluator.anticipate(parts.values, function, self._inputs(self.block), x)
         means = self.condensed or self
         function, block = means.formula.function or function, means.block
