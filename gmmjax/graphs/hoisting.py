@@ -1,6 +1,6 @@
 """Take the work that does not depend on θ out of the solver's loop."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -64,18 +64,45 @@ class Split:
         }
 
 
-def through_one_number(whole: Split) -> tuple[Split, Split] | None:
-    """If the outputs are a + b·φ for one number φ that holds all of θ: φ(θ), and the rest in φ."""
+def _narrows(whole: Split) -> Iterator[tuple[Split, Split]]:
+    """Each single number that holds all of θ: its split in θ, and that of the outputs in it."""
     graph, ops = whole.graph, whole.for_theta
     moving = whole.loop.descendants([whole.theta])
     for var in (var for op in reversed(ops) for var in op.outputs if var in moving):
-        if graph.size(var) > 1 or graph.types[var].dtype != graph.types[whole.theta].dtype:
-            continue
-        rest = replace(whole, theta=var, for_theta=needed_ops(ops, graph.outputs, [var]))
-        if whole.theta not in rest.loop.live and is_affine(rest.loop, [var]):
-            first = replace(whole, graph=replace(graph, outputs=[var]))
-            return replace(first, for_theta=needed_ops(ops, [var])), rest
-    return None
+        if graph.size(var) == 1 and graph.types[var].dtype == graph.types[whole.theta].dtype:
+            rest = replace(whole, theta=var, for_theta=needed_ops(ops, graph.outputs, [var]))
+            if whole.theta not in rest.loop.live:
+                alone = replace(graph, outputs=[var])
+                yield replace(whole, graph=alone, for_theta=needed_ops(ops, [var])), rest
+
+
+def through_one_number(whole: Split) -> tuple[Split, Split] | None:
+    """If the outputs are a + b·φ for one number φ that holds all of θ: φ(θ), and the rest in φ."""
+    return next((both for both in _narrows(whole) if _is_affine(both[1])), None)
+
+
+def around_one_index(whole: Split) -> tuple[Split, Split] | None:
+    """If one number s, affine in θ, holds all of it: s(θ), and the outputs as s is shifted.
+
+    The second has the shift for its parameter, and θ as its first shared value.
+    """
+    index, rest = next((both for both in _narrows(whole) if _is_affine(both[0])), (None, None))
+    if index is None or rest is None:
+        return None
+    graph = replace(whole.graph, types=list(whole.graph.types))
+    shift, shifted = (graph.new(graph.types[rest.theta]) for _ in range(2))
+
+    def moved(variables: Sequence[int]) -> list[int]:
+        return [shifted if var == rest.theta else var for var in variables]
+
+    ops = [*index.for_theta, Op("add", lambda s, by: [s + by], (rest.theta, shift), (shifted,))]
+    ops += [op._replace(inputs=tuple(moved(op.inputs))) for op in rest.for_theta]
+    graph.outputs, shared = moved(graph.outputs), [whole.theta, *whole.shared]
+    return index, replace(whole, graph=graph, theta=shift, for_theta=ops, shared=shared)
+
+
+def _is_affine(part: Split) -> bool:
+    return is_affine(part.loop, [part.theta])
 
 
 def _raw(value: Array) -> Array:

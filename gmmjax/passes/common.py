@@ -31,18 +31,18 @@ class LongRun(NamedTuple):
 
 @data_pass(averages=True, batches_itself=True)
 def linearize(moments: SampleMoments, x: Array) -> Evaluation:
-    return Evaluation(*moments.in_batches(SampleMoments.linearize, x, dense=False))
+    return Evaluation(*moments.in_batches(lambda few, x: few.linearize(x), x, dense=False))
 
 
 @data_pass(averages=True, batches_itself=True)
 def mean(moments: SampleMoments, x: Array) -> Array:
-    return moments.in_batches(SampleMoments.mean, x, dense=False)
+    return moments.in_batches(lambda few, x: few.mean(x), x, dense=False)
 
 
 @data_pass(averages=True, batches_itself=True)
 def directional(moments: SampleMoments, x: Array, move: Array) -> tuple[Array, Array]:
     """ḡ and D·move."""
-    return moments.in_batches(SampleMoments.along, x, move, dense=False)
+    return moments.in_batches(lambda few, *at: few.along(*at), x, move, dense=False)
 
 
 @data_pass(averages=True, batches_itself=True)
@@ -96,7 +96,9 @@ def examine(
 
     curvature = None
     if multiplier is not None and not moments.formula.heavy:
-        curvature = moments.in_batches(SampleMoments.curvature, x, multiplier, dense=False)
+        curvature = moments.in_batches(
+            lambda few, *at: few.curvature(*at), x, multiplier, dense=False
+        )
     if _shares_instruments(moments):
         matrix = cov.from_shared_rows(At(moments, x, mean))
         if matrix is not None:

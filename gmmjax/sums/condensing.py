@@ -12,6 +12,7 @@ from gmmjax.sums.evaluators import OneFit
 from gmmjax.sums.lanes import joined
 from gmmjax.sums.reductions import inner, weighted_inner
 from gmmjax.sums.sample_moments import SampleMoments
+from gmmjax.sums.single_index import SingleIndex
 
 # Beyond this many times its range from zero, a feature's mean cancels too many digits.
 _FARTHEST = 1e3
@@ -26,10 +27,13 @@ def condensed(moments: SampleMoments, device: jax.Device) -> SampleMoments | Non
     if function.affine_in_features and (few := _few_rows(moments.block)):
         return replace(moments, formula=moments.formula._replace(block_rows=None), block=few)
     shared = jax.tree.leaves((moments.shared, moments.block[:2]))
-    small = moments.size * moments.block.rows <= _MOST_NUMBERS
-    if function.size >= _LEAST_SAVING and small and all(len(leaf) == 1 for leaf in shared):
+    if any(len(leaf) > 1 for leaf in shared) or function.heavy or function.lacks_a_mode:
+        return None
+    if function.size >= _LEAST_SAVING and moments.size * moments.block.rows <= _MOST_NUMBERS:
         return _one_residual(moments, device)
-    return None
+    many = len(function.free) >= _LEAST_SAVING and not function.affine
+    plain = moments.block.instruments is None or moments.formula.selection is not None
+    return SingleIndex.of(moments, device) if many and not plain else None
 
 
 def _one_residual(moments: SampleMoments, device: jax.Device) -> SampleMoments | None:

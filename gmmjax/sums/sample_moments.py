@@ -272,7 +272,7 @@ class SampleMoments:
             self.evaluator.anticipate(parts.values, function, self._inputs(self.block), x)
         means = self.condensed or self
         function, block = means.formula.function or function, means.block
-        if whole and not (function.affine or function.heavy):
+        if whole and type(means) is SampleMoments and not (function.affine or function.heavy):
             more = x, block.mass, means._loading(multiplier, block)
             self.evaluator.anticipate(parts.hessian, function, means._inputs(block), *more)
 
