@@ -105,6 +105,13 @@ def when(condition: Array, update: Callable[[State], State], value: State) -> St
     )[1]
 
 
+def amend(condition: Array, update: Callable[[State], State], value: State) -> State:
+    """`when` for a little arithmetic, which under a trace costs less than a loop to skip it."""
+    if is_traced(condition) or condition.any():
+        return choose(condition, update(value), value)
+    return value
+
+
 def for_loop(count: int, step: Callable[[Array | int, Array], Array], value: Array) -> Array:
     """`step(j, value)` for j = 0, ..., count - 1, in code whose compiled size does not grow."""
     if is_traced(value):

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from gmmjax.base.arrays import Array, filled, squared_norm, void_unless, where
+from gmmjax.base.arrays import Array, epsilon, filled, magnitude, squared_norm, void_unless, where
 from gmmjax.base.drivers import choose
-from gmmjax.base.linalg import gram, times, weighted_by, whiten
+from gmmjax.base.linalg import as_diagonal, diagonal, gram, times, transposed, weighted_by, whiten
 from gmmjax.base.status import Status, first_status
 from gmmjax.covariance.protocol import At, Covariance, moment_cov
 from gmmjax.estimators.estimator import Estimate, Estimator
@@ -50,7 +50,12 @@ class _Moving(Criterion):
         exact = large and not formula.heavy
         curvature = self.half_hessian(point) - gram(point.jacobian) if exact else None
         local = point.aux
-        return Examination(self.noise(local.whitener, local.cov, point.x, local.at), curvature, ())
+        # Rounding S moves S⁻¹ḡ as this much error in ḡ would, so no finer step can be asked for.
+        spread = magnitude(diagonal(local.cov)) ** 0.5
+        weighted = times(transposed(local.whitener), point.residual)
+        error = 4 * epsilon() * spread * (spread * magnitude(weighted)).sum(axis=0)
+        cov = local.cov + as_diagonal((error / self.tol) ** 2)
+        return Examination(self.noise(local.whitener, cov, point.x, local.at), curvature, ())
 
 
 def _saddle_hessian(

@@ -9,7 +9,7 @@ import numpy as np
 
 from gmmjax.base.arrays import (
     Array,
-    Tree,
+    Mask,
     all_finite,
     epsilon,
     filled,
@@ -33,6 +33,7 @@ from gmmjax.sums.sample_moments import SampleMoments
 T = TypeVar("T")
 # A constant D with more entries than this is not worth taking again, even to save a program.
 _LARGE_JACOBIAN = 64
+_FEW_STEPS = 10
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,16 @@ class Criterion(Problem):
     cov: Covariance = field(metadata={"static": True})
     tol: float = field(metadata={"static": True})
 
-    def compiled(self, function: Callable[..., T], *arrays: Tree, **settings: Hashable) -> T:
+    @property
+    def rescues(self) -> bool:
+        return self.backend.step_limit is None and not self.backend.formula.affine
+
+    @property
+    def may_kink(self) -> bool:
+        function = self.backend.formula.function
+        return self.rescues and function is not None and function.may_kink
+
+    def compiled(self, function: Callable[..., T], *arrays: object, **settings: Hashable) -> T:
         detached, inner = replace(self, backend=None), tuple(settings.items())  # type: ignore[arg-type]
         return self.backend.run(_attached, detached, *arrays, body=function, settings=inner)
 
@@ -61,7 +71,7 @@ class Criterion(Problem):
 def _attached(
     moments: SampleMoments,
     problem: Criterion,
-    *arrays: Tree,
+    *arrays: object,
     body: Callable[..., T],
     settings: tuple[tuple[str, Hashable], ...],
 ) -> T:
@@ -117,6 +127,7 @@ class Quadratic(Criterion):
         start: Point,
         budget: Array,
         efficient: Array,
+        cautious: Mask = False,
     ) -> Solution:
         lanes, size = start.lanes, self.backend.formula.size
         if isinstance(solver, DerivativeFree):
@@ -130,6 +141,7 @@ class Quadratic(Criterion):
                 # Under an efficient weight r has unit variance. Otherwise its scale is unknown.
                 goal=where(efficient, filled(lanes, self.tol**2), np.nan),
                 budget=budget,
+                cautious=cautious,
                 blank_report=LongRun(filled(lanes, 0.0, size, size), filled(lanes, 0.0)),
             )
         at = self.evaluation(solution.point)
@@ -145,6 +157,8 @@ class Quadratic(Criterion):
         rounding = 100 * epsilon() * magnitude(diagonal(solution.verdict.report.cov)) ** 0.5
         move = self.backend.nobs**0.5 * times(basis.solver, times(self.whitener, rounding))
         noticeable = (magnitude(move) > epsilon() ** 0.5 * magnitude(point.x)).any(axis=0)
+        # That depends on θ's origin. But the way to a double root is long, whatever the origin.
+        noticeable |= solution.steps > _FEW_STEPS
 
         def changes(_: Array) -> Array:
             moved = self.evaluate(self.clip(point.x + move), point)

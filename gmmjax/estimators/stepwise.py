@@ -15,27 +15,36 @@ from gmmjax.base.arrays import (
     void_unless,
     where,
 )
-from gmmjax.base.drivers import choose, repeat, when
+from gmmjax.base.drivers import amend, choose, repeat, when
 from gmmjax.base.linalg import diagonal, is_semidefinite, times, whiten
 from gmmjax.base.status import RUNNING, Status, first_status
-from gmmjax.estimators.attempts import SHARE, Attempts, is_led_astray, next_attempt
+from gmmjax.estimators.attempts import (
+    BALANCED,
+    SHARE,
+    Attempts,
+    is_led_astray,
+    next_attempt,
+    start_anew,
+)
 from gmmjax.estimators.estimator import Estimate, Estimator
+from gmmjax.estimators.iteration import Moves, at_the_limit, record, wanders
 from gmmjax.estimators.quadratic import Quadratic, SteadyQuadratic, lacks_variance, unsettled_mean
-from gmmjax.passes.common import Evaluation, LongRun, linearize, long_run_at
+from gmmjax.passes.common import Evaluation, LongRun, long_run_at
 from gmmjax.passes.protocol import Backend
 from gmmjax.solvers.gauss_newton import GaussNewton
 from gmmjax.solvers.minimize import Solution
 from gmmjax.solvers.problem import Point, tolerance
 
-MAX_STAGES = 1000
 # Whoever allows fewer steps than this wants no second attempt.
 _FEW_STEPS = 100
 
 
-class _State(NamedTuple):
+class _Stages(NamedTuple):
+    """What one stage hands to the next."""
+
     estimate: Estimate
     next_whitener: Array
-    anchor: Array  # an earlier iterate, moved at powers of two to find cycles (Brent 1980)
+    moves: Moves | None  # of iterated GMM
     attempts: Attempts | None
 
 
@@ -70,20 +79,25 @@ def stepwise(
         # From a wild start, the simulated statistics would round the data's away.
         resolved = (epsilon() ** 0.5 * at.mean**2 < diagonal(cov)).all(axis=0)
         start = start._replace(moment_cov=void_unless(resolved, cov))
-    tries_again = (
-        isinstance(estimator.solver, GaussNewton) and estimator.solver.max_steps >= _FEW_STEPS
+    solver = estimator.solver
+    tries_again = isinstance(solver, GaussNewton) and solver.max_steps >= _FEW_STEPS
+    state = _Stages(
+        start,
+        whitener,
+        Moves.none(x) if estimator.method == "iterated" else None,
+        # Under a limit on its steps, a fit that fails is run again in full.
+        Attempts.first(start) if tries_again and backend.step_limit is None else None,
     )
-    state = _State(start, whitener, x, Attempts.first(start) if tries_again else None)
     return repeat(partial(_stage, estimator), _goes_on, backend, state).estimate
 
 
-def _goes_on(backend: Backend, state: _State) -> Array:
+def _goes_on(backend: Backend, state: _Stages) -> Array:
     return state.estimate.status == RUNNING
 
 
-def _stage(estimator: Estimator, backend: Backend, state: _State) -> _State:
+def _stage(estimator: Estimator, backend: Backend, state: _Stages) -> _Stages:
     before, whitener, attempts = state.estimate, state.next_whitener, state.attempts
-    iterated, one_step = estimator.method == "iterated", estimator.method == "one-step"
+    iterated, one_step = state.moves is not None, estimator.method == "one-step"
     first = before.stages == 0
     backend.observe(stage=before.stages + 1)
     # A slow fixed-point iteration is further from its limit than its last step is long.
@@ -92,27 +106,28 @@ def _stage(estimator: Estimator, backend: Backend, state: _State) -> _State:
     problem = Quadratic(*common)
     if estimator.spec.has_constant_cov:
         problem = SteadyQuadratic(*common, LongRun(before.moment_cov, before.bandwidth))
-    at, budget = (
-        Evaluation(before.mean, before.jacobian),
-        filled(backend.lanes, estimator.solver.max_steps),
-    )
+    start = problem.point(before.x, Evaluation(before.mean, before.jacobian))
+    budget = filled(backend.lanes, estimator.solver.max_steps)
+    cautious = attempts is not None and attempts.restart & (attempts.number == BALANCED)
     if attempts is not None:
-        at = when(attempts.restart, lambda _: backend.run(linearize, before.x), at)
+        start = when(attempts.restart, partial(start_anew, attempts, problem), start)
         budget = where(attempts.restart, budget // SHARE, budget)
     budget = backend.allowed(budget, before.steps)
-    solution = problem.minimize(estimator.solver, problem.point(before.x, at), budget, ~first)
+    solution = problem.minimize(estimator.solver, start, budget, ~first, cautious)
     point, (cov, bandwidth), held = solution.point, solution.verdict.report, solution.verdict.held
     next_whitener, usable = _next_weight(backend.nobs, solution, one_step)
     stages = before.stages + (solution.status == Status.CONVERGED)
-    finished, cycling, anchor = stages == (1 if one_step else 2), filled((), False), state.anchor
-    if iterated:
+    finished, cycling, moves = stages == (1 if one_step else 2), filled((), False), state.moves
+    if moves is not None:
         # Among jumps, two solutions under one weight may lie some tolerances apart.
-        close = _gap(point, before.x) <= (4 * tol) ** 2
-        finished = ~first & (close if estimator.by_values else solution.steps == 0)
-        came_back = (stages > 2) & (_gap(point, anchor) < 1e-8 * _gap(point, before.x))
-        cycling = came_back | (stages >= MAX_STAGES)
-        at_a_power_of_two = stages & (stages - 1) == 0
-        anchor = where(at_a_power_of_two, point.x, anchor)
+        close = _gap(point, before.x) <= ((4 if estimator.by_values else 1) * tol) ** 2
+        unmoved = close if estimator.by_values else close | (solution.steps == 0)
+        finished = ~first & unmoved & ~moves.leapt
+        moves = amend(stages > 1, lambda moves: record(moves, point, point.x - before.x), moves)
+        if estimator.by_values:
+            moves = moves._replace(leapt=moves.leapt & False)
+        next_whitener = amend(moves.leapt, partial(at_the_limit, moves, whitener), next_whitener)
+        moves, cycling = wanders(moves, point, stages, tol)
     status = first_status(
         (solution.status != Status.CONVERGED, solution.status),
         (~usable, Status.SINGULAR_COVARIANCE),
@@ -139,10 +154,10 @@ def _stage(estimator: Estimator, backend: Backend, state: _State) -> _State:
         astray = first & is_led_astray(attempts, after, solution.status)
         attempts, after, next_whitener = when(
             astray,
-            lambda ended: next_attempt(*ended, solution.status, problem.bounds),
+            lambda ended: next_attempt(*ended, solved=solution.status, bounds=problem.bounds),
             (attempts._replace(restart=attempts.restart & False), after, next_whitener),
         )
-    return _State(after, next_whitener, anchor, attempts)
+    return _Stages(after, next_whitener, moves, attempts)
 
 
 def _gap(point: Point, other: Array) -> Array:

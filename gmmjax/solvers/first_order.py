@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.arrays import Array, Tree, epsilon, filled, safe_divide
+from gmmjax.base.arrays import Array, Mask, Tree, epsilon, filled, safe_divide
 from gmmjax.base.drivers import choose
 from gmmjax.base.errors import InputError
 from gmmjax.base.jax_settings import full_precision
@@ -73,7 +73,7 @@ class Optax:
     def describe(self) -> str:
         return "optax"
 
-    def begin(self, point: Point) -> _Memory:
+    def begin(self, point: Point, cautious: Mask) -> _Memory:
         return _Memory(filled(point.lanes, 1.0), filled(point.lanes, _FIRST_ROUND))
 
     def descend(self, problem: Problem, progress: Progress, budget: Array) -> Progress:

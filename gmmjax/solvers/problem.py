@@ -2,12 +2,12 @@
 
 import numbers
 from collections.abc import Callable, Hashable
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from gmmjax.base.arrays import (
     Array,
+    Mask,
     Shape,
-    Tree,
     all_finite,
     array_module,
     epsilon,
@@ -21,17 +21,20 @@ from gmmjax.base.errors import InputError, require_count
 from gmmjax.base.linalg import times, transposed
 
 T = TypeVar("T")
-Bounds = tuple[Array, Array] | None
+Bounds = tuple[Array, Array] | None  # (k,) each
+# Pytrees that the solvers carry unread: what a problem keeps with a point or reports from a test,
+# and what a solver remembers between its descents.
+Aux = Report = Memory = Any
 
 
 class Point(NamedTuple):
     """The objective at x: its gradient is 2·J'r, and it is often r'r."""
 
-    x: Array
+    x: Array  # (k,)
     value: Array
-    residual: Array
-    jacobian: Array
-    aux: Tree
+    residual: Array  # (l,)
+    jacobian: Array  # (l, k)
+    aux: Aux
 
     @property
     def lanes(self) -> Shape:
@@ -53,15 +56,27 @@ class Point(NamedTuple):
 
 
 class Examination(NamedTuple):
-    noise: Array  # the covariance of r
-    curvature: Array | None  # half the Hessian, less J'J; None leaves it to differences
-    report: Tree  # whatever the caller wants to know of the last point examined
+    """What a test of convergence needs beyond a point's own fields."""
+
+    noise: Array  # (l, l): the covariance of r
+    curvature: Array | None  # (k, k): half the Hessian, less J'J; None leaves it to differences
+    report: Report  # whatever the caller wants to know of the last point examined
 
 
 class Problem:
     """A least-squares problem. A subclass is a pytree, so that a driver can drop its lanes."""
 
     bounds: Bounds
+
+    @property
+    def rescues(self) -> bool:
+        """Whether to include what few fits need. Where a failed fit is run again, it is not."""
+        return True
+
+    @property
+    def may_kink(self) -> bool:
+        """Whether to look for a minimum on a kink."""
+        return False
 
     def evaluate(self, x: Array, near: Point) -> Point:
         """The objective at x, coming from a nearby point."""
@@ -82,7 +97,7 @@ class Problem:
         """The point with such a vector and these slopes of it."""
         raise NotImplementedError
 
-    def compiled(self, function: Callable[..., T], *arrays: Tree, **settings: Hashable) -> T:
+    def compiled(self, function: Callable[..., T], *arrays: object, **settings: Hashable) -> T:
         """``function(self, *arrays, **settings)`` as one JAX program, lane by lane."""
         raise NotImplementedError
 
@@ -112,7 +127,7 @@ class Progress(NamedTuple):
     goal: Array  # have the point tested once Gauss-Newton promises to gain less than this
     curvature: Array  # from the last test; zero before the first
     stuck: Array
-    memory: Tree  # the solver's own
+    memory: Memory
 
     def reached(self, promise: Array, tol: float) -> Array:
         """Whether a test is due. A goal of NaN means that the scale of the noise is unknown.
@@ -126,6 +141,8 @@ class Progress(NamedTuple):
 
 
 class Limits(Protocol):
+    """What every solver lets the user set."""
+
     @property
     def max_steps(self) -> int: ...
 
@@ -138,8 +155,8 @@ class Limits(Protocol):
 class Solver(Limits, Protocol):
     """A way downhill. Whether it has arrived is decided elsewhere, alike for all solvers."""
 
-    def begin(self, point: Point) -> Tree:
-        """The first memory."""
+    def begin(self, point: Point, cautious: Mask) -> Memory:
+        """The first memory. A cautious descent begins with short steps."""
 
     def descend(self, problem: Problem, progress: Progress, budget: Array) -> Progress:
         """Step until the goal is met, a test would help, or `steps` reaches the budget."""
@@ -154,6 +171,11 @@ def require_limits(max_steps: object, tol: object) -> None:
     require_count("max_steps", max_steps)
     if tol is not None and not (isinstance(tol, numbers.Real) and 0 < float(tol) < 1):
         raise InputError(f"tol is in standard errors and must lie between 0 and 1; got {tol!r}.")
+
+
+def resolution(point: Point) -> Array:
+    """A change in the objective that is too small to tell by values, whatever their rounding."""
+    return epsilon() ** 0.35 * point.value
 
 
 def rounding(point: Point) -> Array:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from gmmjax.base.arrays import Array, working_dtype
 from gmmjax.base.linalg import identity
 from gmmjax.graphs import modes
-from gmmjax.graphs.analysis import has_loops, is_affine, is_separable, primitive_names
+from gmmjax.graphs.analysis import has_loops, is_affine, is_separable, primitive_names, roughness
 from gmmjax.graphs.graph import Graph
 from gmmjax.graphs.hoisting import Split, through_one_number
 from gmmjax.graphs.holding import hold
@@ -112,6 +112,10 @@ class MomentFunction:
         if not simple or (found := through_one_number(self.split)) is None:
             return None
         return replace(self, split=found[0]), replace(self, split=found[1], free=(0,))
+
+    @cached_property
+    def may_kink(self) -> bool:
+        return bool(roughness(self.split.graph, self.split.theta))
 
     @cached_property
     def loops(self) -> bool:
