@@ -10,7 +10,14 @@ from gmmjax.base.arrays import Array, array_module, without_gradient
 from gmmjax.base.drivers import each
 from gmmjax.base.errors import InputError, require_count
 from gmmjax.base.support import Cov, Form, Need, Support
-from gmmjax.covariance.protocol import BREAKS_DEPENDENCE, At, Covariance, S, Schemes, of_matrix
+from gmmjax.covariance.protocol import (
+    BREAKS_DEPENDENCE,
+    Covariance,
+    MomentsAt,
+    S,
+    Schemes,
+    of_matrix,
+)
 from gmmjax.moments.spec import MomentSpec
 from gmmjax.moments.tracing import Signature
 from gmmjax.sums.reductions import gram, inner
@@ -77,11 +84,11 @@ class EWC(Covariance):
                 f"as many terms as moments. Use fewer moments, or gj.EWC(terms={moments}) or more."
             )
 
-    def bandwidth_at(self, at: At) -> Array | float:
+    def bandwidth_at(self, at: MomentsAt) -> Array | float:
         # B stands in for a bandwidth.
         return self.law_terms(without_gradient(at.moments.nobs))
 
-    def long_run(self, at: At) -> Array:
+    def long_run(self, at: MomentsAt) -> Array:
         rows, present = at.series(center=True)
         if (draw := at.moments.dependence.draw) is not None and not draw.resampled:
             rows = rows * at.moments.block.counts[..., None, :]

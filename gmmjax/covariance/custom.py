@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from gmmjax.base.arrays import Array, epsilon, is_traced, safe_sqrt, working_dtype
 from gmmjax.base.errors import InputError
 from gmmjax.base.support import Cov, Support
-from gmmjax.covariance.protocol import ANY_DRAWS, At, Covariance
+from gmmjax.covariance.protocol import ANY_DRAWS, Covariance, MomentsAt
 from gmmjax.graphs.traced import TracedFunction
 from gmmjax.moments.spec import MomentSpec
 from gmmjax.moments.tracing import Signature
@@ -43,7 +43,7 @@ class Custom(Covariance):
             computes = now.key, hashlib.sha256(b"".join(values)).digest()
         return Custom(self.estimator, spec.rows, weighted, computes)
 
-    def long_run(self, at: At) -> Array:
+    def long_run(self, at: MomentsAt) -> Array:
         moments, draw = at.moments, at.moments.dependence.draw
         rows, counts = at.series(center=False)
         if draw is None or draw.order is None:

@@ -26,15 +26,15 @@ from gmmjax.covariance.protocol import (
     BREAKS_DEPENDENCE,
     INDEFINITE,
     USUAL,
-    At,
     Covariance,
     Labels,
+    MomentsAt,
     S,
     Schemes,
     centring,
     of_matrix,
 )
-from gmmjax.covariance.replayed import Drawing
+from gmmjax.covariance.replayed import RowOrder
 from gmmjax.inputs.table import Table
 from gmmjax.moments.spec import MomentSpec
 from gmmjax.moments.tracing import Signature
@@ -186,7 +186,7 @@ class HAC(Covariance):
             return self.lags + (0.0 if self.kernel == "truncated" else 1.0)
         return None if isinstance(self.bandwidth, str | None) else float(self.bandwidth)
 
-    def bandwidth_at(self, at: At) -> Array | float:
+    def bandwidth_at(self, at: MomentsAt) -> Array | float:
         if self._fixed_bandwidth is not None:
             return self._fixed_bandwidth
         if at.bandwidth is not None:
@@ -205,7 +205,7 @@ class HAC(Covariance):
             return newey_west(WINDOWS[self.kernel], rows, count, self.prewhite, self._series_count)
         return andrews(WINDOWS[self.kernel], rows, present, self._series_count)
 
-    def long_run(self, at: At) -> Array:
+    def long_run(self, at: MomentsAt) -> Array:
         moments, draw = at.moments, at.moments.dependence.draw
         if at.reweighted and self._grid is None:
             # Multipliers make the rows independent.
@@ -233,7 +233,7 @@ class HAC(Covariance):
             sums = sums + inner(own * counts * (1 - counts), own)[..., :columns]
         return moments.per_row(sums)
 
-    def _series(self, at: At) -> tuple[Array, Array]:
+    def _series(self, at: MomentsAt) -> tuple[Array, Array]:
         """(l, n) values in time order, and (n,) where they are observed."""
         if self._grid is None:
             return at.series(self.center)
@@ -251,7 +251,7 @@ class HAC(Covariance):
     def is_quadratic(self, bandwidth_given: bool) -> bool:
         return not self.prewhite and (bandwidth_given or self._fixed_bandwidth is not None)
 
-    def resampler(self, at: At) -> Drawing:
+    def resampler(self, at: MomentsAt) -> RowOrder:
         rows = at.moments.block.rows
         length = jnp.clip(jnp.round(self.bandwidth_at(at)), 1, rows - 1).astype(jnp.int32)
         return partial(circular_blocks, rows=rows, length=length)
@@ -400,7 +400,7 @@ def _window_sums(rows: Array, width: int) -> Array:
     return sums
 
 
-def _standardised_data(at: At) -> jax.Array:
+def _standardised_data(at: MomentsAt) -> jax.Array:
     """Aggregate moments have no contributions, so their bandwidth is that of the data."""
     source = at.moments.dependence.source
     assert source is not None

@@ -16,14 +16,14 @@ from gmmjax.covariance.protocol import (
     ANY_DRAWS,
     INDEFINITE,
     USUAL,
-    At,
     Covariance,
+    MomentsAt,
     S,
     Schemes,
     centring,
     of_matrix,
 )
-from gmmjax.covariance.replayed import Drawing
+from gmmjax.covariance.replayed import RowOrder
 from gmmjax.sums.blocks import Block
 from gmmjax.sums.reductions import gram, group_count, group_inner, group_totals, weighted_inner
 from gmmjax.sums.sample_moments import SampleMoments
@@ -53,7 +53,7 @@ class Robust(Covariance):
         """S, of shape (l, l), for the (n, l) matrix of moments ``g``."""
         return of_matrix(self, g)
 
-    def long_run(self, at: At) -> Array:
+    def long_run(self, at: MomentsAt) -> Array:
         def sums(block: Block) -> Array:
             # Rows that are left out are zero already, so equal counts need no pass of their own.
             counts = where(block.weights > 0, block.counts, 1)
@@ -61,7 +61,7 @@ class Robust(Covariance):
 
         return at.moments.per_row(at.moments.total(sums))
 
-    def from_shared_rows(self, at: At) -> Array | None:
+    def from_shared_rows(self, at: MomentsAt) -> Array | None:
         """Σ cᵢ·uᵢuᵢ' ⊗ zᵢzᵢ' about zero, moved to its centre if that cancels few digits."""
         moments, (_, z, weights, counts) = at.moments, at.moments.block
         assert z is not None
@@ -87,7 +87,7 @@ class Robust(Covariance):
     def describe(self) -> str:
         return f"heteroskedasticity-robust, {centring(self.center)}"
 
-    def resampler(self, at: At) -> Drawing:
+    def resampler(self, at: MomentsAt) -> RowOrder:
         rows = at.moments.block.rows
         return partial(uniform_integers, count=rows, bound=rows)
 
@@ -132,7 +132,7 @@ class Cluster(Covariance):
     def columns(self) -> tuple[Hashable, ...]:
         return self.groups if isinstance(self.groups, tuple) else (self.groups,)
 
-    def long_run(self, at: At) -> Array:
+    def long_run(self, at: MomentsAt) -> Array:
         moments, block = at.moments, at.moments.block
         shift = moments.shift(at.mean if self.center else None, at.mean.shape[-1])
         if block.instruments is None:
@@ -181,7 +181,7 @@ class Cluster(Covariance):
     def describe(self) -> str:
         return f"clustered by {' and '.join(map(str, self.columns))}, {centring(self.center)}"
 
-    def resampler(self, at: At) -> Drawing:
+    def resampler(self, at: MomentsAt) -> RowOrder:
         sampling = at.moments.formula.sampling
         assert sampling and sampling.resampling and sampling.resampling.clusters
         members = members_of(at.moments.dependence.labels[0], sampling.resampling.clusters)

@@ -10,7 +10,7 @@ import numpy as np
 
 from gmmjax.base.arrays import Array, is_traced, safe_divide, safe_sqrt
 from gmmjax.base.errors import InputError
-from gmmjax.covariance.protocol import At, Labels
+from gmmjax.covariance.protocol import Labels, MomentsAt
 from gmmjax.inputs.columns import to_codes
 from gmmjax.inputs.periods import to_periods
 from gmmjax.inputs.table import Table
@@ -51,7 +51,7 @@ def read_cells(table: Table, time: Hashable, by: Hashable | None) -> Labels:
     return Labels((units, cells), grid=(len(names), length))
 
 
-def cell_sums(at: At, center: bool, cells: int) -> Array:
+def cell_sums(at: MomentsAt, center: bool, cells: int) -> Array:
     """(l, cells): the sums of the contributions, in the sample or as a draw has them."""
     moments, draw = at.moments, at.moments.dependence.draw
     rows, factors = at.rows(moments.block, center), moments.present

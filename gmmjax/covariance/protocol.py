@@ -13,7 +13,7 @@ from gmmjax.base.errors import InputError, warn
 from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.support import Cov, Support
 from gmmjax.covariance.keys import key_of
-from gmmjax.covariance.replayed import Drawing, of_resamples, with_simulation_noise
+from gmmjax.covariance.replayed import RowOrder, of_resamples, with_simulation_noise
 from gmmjax.inputs.columns import to_codes, to_numbers
 from gmmjax.inputs.frames import is_pandas
 from gmmjax.inputs.order import series_caution
@@ -36,7 +36,7 @@ class Labels(NamedTuple):
     grid: tuple[int, int] | None = None  # the numbers of units and of periods, if it reads time
 
 
-class At(NamedTuple):
+class MomentsAt(NamedTuple):
     """Where S is wanted: a sample's moments at x."""
 
     moments: SampleMoments
@@ -126,11 +126,11 @@ class Covariance:
         """What a compiled pass needs of this: equal rules share it."""
         return self
 
-    def long_run(self, at: At) -> Array:
+    def long_run(self, at: MomentsAt) -> Array:
         """S, (l, l)."""
         raise NotImplementedError
 
-    def from_shared_rows(self, at: At) -> Array | None:
+    def from_shared_rows(self, at: MomentsAt) -> Array | None:
         """S for many lanes at once, if it is much quicker where they share their instruments."""
         return None
 
@@ -138,11 +138,11 @@ class Covariance:
         """Whether S is a quadratic form in the rows, which makes its derivative a covariance."""
         return self.in_numpy
 
-    def bandwidth_at(self, at: At) -> Array | float | None:
+    def bandwidth_at(self, at: MomentsAt) -> Array | float | None:
         """The bandwidth that `long_run` would use; None if there is none."""
         return None
 
-    def resampler(self, at: At) -> Drawing:
+    def resampler(self, at: MomentsAt) -> RowOrder:
         """For aggregate moments: from a key to an order of the rows that keeps their dependence."""
         raise NotImplementedError
 
@@ -224,7 +224,7 @@ def needs_replays(formula: Formula, stacked: bool = False) -> bool:
     return measured or sampling.resampling is not None
 
 
-def moment_cov(cov: Covariance, at: At) -> Array:
+def moment_cov(cov: Covariance, at: MomentsAt) -> Array:
     """S, symmetric to the last bit, with any simulation noise."""
     moments, sampling = at.moments, at.moments.formula.sampling
     stacked = at.mean.shape[-1] > moments.size
@@ -260,7 +260,7 @@ def of_matrix(cov: Covariance, g: ArrayLike) -> Array:
 
 def _of_rows(cov: Covariance, rows: Array) -> Array:
     moments = SampleMoments.of_matrix(rows.T)
-    return moment_cov(cov, At(moments, moments.theta, rows.mean(axis=0)))
+    return moment_cov(cov, MomentsAt(moments, moments.theta, rows.mean(axis=0)))
 
 
 # What every estimator of S from the rows' contributions supports.

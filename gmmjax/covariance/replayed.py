@@ -9,11 +9,11 @@ import numpy as np
 from gmmjax.base.arrays import Array, negligible
 from gmmjax.sums.sample_moments import SampleMoments
 
-Drawing = Callable[[jax.Array], Array]
+RowOrder = Callable[[jax.Array], Array]  # from a key to the rows of one resample
 
 
 def _replayed_cov(
-    name: str, moments: SampleMoments, x: Array, stacked: bool, keys: jax.Array, draw: Drawing
+    name: str, moments: SampleMoments, x: Array, stacked: bool, keys: jax.Array, draw: RowOrder
 ) -> jax.Array:
     """The covariance over replays of this part, with its derivatives below if `stacked`.
 
@@ -40,7 +40,7 @@ def _replayed_cov(
     return gaps.T @ gaps / (len(keys) - 1)
 
 
-def of_resamples(moments: SampleMoments, x: Array, stacked: bool, draw: Drawing) -> jax.Array:
+def of_resamples(moments: SampleMoments, x: Array, stacked: bool, draw: RowOrder) -> jax.Array:
     """n times the covariance of the moments over the orders of rows that `draw` gives."""
     source, sampling = moments.dependence.source, moments.formula.sampling
     assert source and sampling and sampling.resampling

@@ -10,7 +10,7 @@ from gmmjax.base.errors import InputError
 from gmmjax.base.linalg import is_semidefinite, solve_lower
 from gmmjax.base.memory import require_memory
 from gmmjax.base.support import Cov, Form, Need, Support
-from gmmjax.covariance.protocol import ANY_DRAWS, USUAL, At, Covariance, S, Schemes
+from gmmjax.covariance.protocol import ANY_DRAWS, USUAL, Covariance, MomentsAt, S, Schemes
 from gmmjax.inputs.matrices import checked_symmetric, is_symmetric
 from gmmjax.moments.spec import MomentSpec
 from gmmjax.moments.tracing import Signature
@@ -41,13 +41,13 @@ class Homoskedastic(Covariance):
 
     reads_draw: ClassVar[bool] = False
 
-    def long_run(self, at: At) -> Array:
+    def long_run(self, at: MomentsAt) -> Array:
         moments = at.moments
         variance = moments.total(lambda block: gram(moments.values(at.x, block), block.mass))
         whole = _kron(moments.per_row(variance), moments.instrument_moments(weight_power=2))
         return moments.chosen(moments.chosen(whole).mT)
 
-    def from_shared_rows(self, at: At) -> Array:
+    def from_shared_rows(self, at: MomentsAt) -> Array:
         return self.long_run(at)
 
     def default_scheme(self, schemes: Schemes[S]) -> S:
@@ -127,7 +127,7 @@ class _OfOmega(Covariance):
 
     reads_draw: ClassVar[bool] = False
 
-    def long_run(self, at: At) -> Array:
+    def long_run(self, at: MomentsAt) -> Array:
         moments, block, root = at.moments, at.moments.block, at.moments.dependence.omega
         assert root is not None and block.instruments is not None
         u, z = moments.values(at.x, block), block.instruments * block.weights[..., None, :]
@@ -150,7 +150,7 @@ def _kron(a: Array, b: Array) -> Array:
 class Given(Covariance):
     """The covariance that comes with the targets of a minimum-distance problem."""
 
-    def long_run(self, at: At) -> Array:
+    def long_run(self, at: MomentsAt) -> Array:
         given = at.moments.dependence.omega
         assert given is not None
         cov = with_lanes_last(lambda v: void_unless(is_symmetric(v) & is_semidefinite(v), v), given)

@@ -10,7 +10,7 @@ from gmmjax.base.arrays import Array, epsilon, filled, magnitude, squared_norm, 
 from gmmjax.base.drivers import choose
 from gmmjax.base.linalg import as_diagonal, diagonal, gram, times, transposed, weighted_by, whiten
 from gmmjax.base.status import Status, first_status
-from gmmjax.covariance.protocol import At, Covariance, moment_cov
+from gmmjax.covariance.protocol import Covariance, MomentsAt, moment_cov
 from gmmjax.estimators.estimator import Estimate, Estimator
 from gmmjax.estimators.quadratic import Criterion, with_rank_check
 from gmmjax.estimators.tilted import Dual
@@ -65,7 +65,9 @@ def _saddle_hessian(
 
     def saddle(x: Array, v: Array) -> Array:
         mean = moments.mean(x)
-        return jnp.sum(v * (mean - times(moment_cov(cov, At(moments, x, mean, bandwidth)), v) / 2))
+        return jnp.sum(
+            v * (mean - times(moment_cov(cov, MomentsAt(moments, x, mean, bandwidth)), v) / 2)
+        )
 
     return jax.jacfwd(jax.grad(saddle, (0, 1)))(x, multiplier)
 

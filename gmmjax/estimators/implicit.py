@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from gmmjax.base.arrays import Array, squared_norm
 from gmmjax.base.linalg import orthonormalize, times, whiten
-from gmmjax.covariance.protocol import At
+from gmmjax.covariance.protocol import MomentsAt
 from gmmjax.estimators.estimator import TILTED, Estimate, Recipe
 from gmmjax.estimators.tilted import Dual
 from gmmjax.estimators.weights import first_whitener
@@ -47,7 +47,7 @@ def retrace(recipe: Recipe, backend: Inline, found: Estimate) -> Estimate:
     found, moments, method = jax.lax.stop_gradient(found), backend.moments, recipe.method
 
     def cov_at(x: Array, bandwidth: Array | None = None) -> LongRun:
-        return long_run_of(recipe.cov, At(moments, x, moments.mean(x), bandwidth))
+        return long_run_of(recipe.cov, MomentsAt(moments, x, moments.mean(x), bandwidth))
 
     def whitener_at(x: Array, bandwidth: Array | None = None) -> Array:
         return whiten(cov_at(x, bandwidth).cov)[0]

@@ -35,7 +35,7 @@ from gmmjax.base.support import (
     Support,
     Weighting,
 )
-from gmmjax.covariance.protocol import At, moment_cov
+from gmmjax.covariance.protocol import MomentsAt, moment_cov
 from gmmjax.estimators.estimator import Estimate, Estimator, Recipe
 from gmmjax.estimators.implicit import retrace
 from gmmjax.estimators.weights import first_whitener
@@ -202,4 +202,4 @@ def _spread_of_influences(
     rows = influences(moments, weight, found, recipe=recipe) * moments.nobs
     # Their mean is zero unless a bound holds the estimate.
     mean = rows @ moments.block.counts / moments.nobs
-    return moment_cov(recipe.cov, At(moments.holding(rows), found.x, mean)) / moments.nobs
+    return moment_cov(recipe.cov, MomentsAt(moments.holding(rows), found.x, mean)) / moments.nobs

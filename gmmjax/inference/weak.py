@@ -16,7 +16,7 @@ from gmmjax.base.arrays import (
 from gmmjax.base.drivers import lane_by_lane
 from gmmjax.base.linalg import gram, precise_basis, residual_of, times, weighted_by, whiten
 from gmmjax.base.support import CHI_SQUARED, DERIVATIVES, Support
-from gmmjax.covariance.protocol import At, Covariance, moment_cov
+from gmmjax.covariance.protocol import Covariance, MomentsAt, moment_cov
 from gmmjax.passes.common import linearize, long_run_at
 from gmmjax.passes.protocol import Backend, data_pass
 from gmmjax.sums.sample_moments import SampleMoments
@@ -48,7 +48,7 @@ def _joint_cov(
 ) -> Array:
     """(1 + k, l, 1 + k, l): S for the moments stacked on their derivatives."""
     both = moments.with_derivatives(x)
-    joint = moment_cov(cov, At(both, x, both.mean(x), bandwidth))
+    joint = moment_cov(cov, MomentsAt(both, x, both.mean(x), bandwidth))
     return joint.reshape(*joint.shape[:-2], *(1 + x.shape[-1], moments.size) * 2)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from gmmjax.base.arrays import Array, epsilon, filled, where
 from gmmjax.base.linalg import times, transposed
-from gmmjax.covariance.protocol import At, Covariance, moment_cov, needs_replays
+from gmmjax.covariance.protocol import Covariance, MomentsAt, moment_cov, needs_replays
 from gmmjax.passes.protocol import Backend, data_pass
 from gmmjax.sums.blocks import Block
 from gmmjax.sums.reductions import inner, shares_rows
@@ -92,7 +92,7 @@ def examine(
     """
 
     def of_batch(moments: SampleMoments, x: Array, mean: Array, bandwidth: Array) -> LongRun:
-        return long_run_of(cov, At(moments, x, mean), bandwidth)
+        return long_run_of(cov, MomentsAt(moments, x, mean), bandwidth)
 
     curvature = None
     if multiplier is not None and not moments.formula.heavy:
@@ -100,13 +100,13 @@ def examine(
             lambda few, *at: few.curvature(*at), x, multiplier, dense=False
         )
     if _shares_instruments(moments):
-        matrix = cov.from_shared_rows(At(moments, x, mean))
+        matrix = cov.from_shared_rows(MomentsAt(moments, x, mean))
         if matrix is not None:
             return LongRun(matrix, np.nan * bandwidth), curvature
     return moments.in_batches(of_batch, x, mean, bandwidth), curvature
 
 
-def long_run_of(cov: Covariance, at: At, given: Array | None = None) -> LongRun:
+def long_run_of(cov: Covariance, at: MomentsAt, given: Array | None = None) -> LongRun:
     bandwidth = cov.bandwidth_at(at)
     if given is not None and not isinstance(bandwidth, float | None):
         bandwidth = where(given != given, bandwidth, given)
@@ -135,7 +135,7 @@ def variances(moments: SampleMoments, x: Array, *, cov: Covariance) -> Array:
         formula = moments.formula._replace(sampling=sampling._replace(noise=None))
         moments = replace(moments, formula=formula)
     # With ḡ in the offset, a covariance that does not centre gives the centred S too.
-    centred = At(replace(moments, offset=moments.offset + mean), x, 0 * mean)
+    centred = MomentsAt(replace(moments, offset=moments.offset + mean), x, 0 * mean)
     found = (long_run_of(cov, centred).cov * factor).diagonal(axis1=-2, axis2=-1)
     return where((found > 0) & (epsilon() * mean**2 > found), np.nan, found)
 
@@ -167,7 +167,7 @@ def _by_covariances(
     """∂S/∂θⱼ = Vⱼ + Vⱼ', where Vⱼ is the covariance of ∂g/∂θⱼ with g."""
     stacked, size = moments.with_derivatives(x), moments.size
     means = stacked.mean(x)
-    joint = cov.long_run(At(stacked, x, means, bandwidth, columns=size))[..., :size]
+    joint = cov.long_run(MomentsAt(stacked, x, means, bandwidth, columns=size))[..., :size]
     joint = joint.reshape(*joint.shape[:-2], -1, size, size) * moments.noise_factor[..., None]
     means, both = means.reshape(*means.shape[:-1], -1, size), joint + joint.mT
     at = Evaluation(means[..., 0, :], means[..., 1:, :].mT)
@@ -181,7 +181,9 @@ def _by_autodiff(
     at = Evaluation(*moments.linearize(x))
 
     def matrix(y: Array) -> tuple[Array, Array]:
-        found = moment_cov(cov, At(moments, y, at.mean + times(at.jacobian, y - x), bandwidth))
+        found = moment_cov(
+            cov, MomentsAt(moments, y, at.mean + times(at.jacobian, y - x), bandwidth)
+        )
         return found, found
 
     slopes, found = jax.jacfwd(matrix, has_aux=True)(x)

@@ -9,7 +9,7 @@ from gmmjax.base.arrays import Array, Tree, safe_divide
 from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.linalg import whiten
 from gmmjax.calls.binding import BoundModel
-from gmmjax.covariance.protocol import At, Covariance, moment_cov
+from gmmjax.covariance.protocol import Covariance, MomentsAt, moment_cov
 from gmmjax.graphs.analysis import is_affine
 from gmmjax.inference.first_stage import FirstStage, first_stage
 from gmmjax.model.gmm import GMM
@@ -133,7 +133,7 @@ def _long_run(moments: SampleMoments, residual: Array, z: Array, *, cov: Covaria
     """Both come times the roots of the weights, which the kernel applies in its own way."""
     per_root = safe_divide(1.0, moments.block.weights**0.5)
     holding = moments.holding((residual * per_root)[None], z.T * per_root)
-    return moment_cov(cov, At(holding, z[0], 0 * z[0]))
+    return moment_cov(cov, MomentsAt(holding, z[0], 0 * z[0]))
 
 
 def _first_stage(bound: BoundModel, nobs: int) -> FirstStage | None:

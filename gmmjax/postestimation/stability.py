@@ -20,7 +20,7 @@ from gmmjax.base.jax_settings import full_precision
 from gmmjax.base.linalg import sandwich, times, whiten
 from gmmjax.base.support import CHI_SQUARED, Cov, Form, Need, Support
 from gmmjax.calls.options import require_support
-from gmmjax.covariance.protocol import At, Covariance
+from gmmjax.covariance.protocol import Covariance, MomentsAt
 from gmmjax.estimators.estimator import Estimator
 from gmmjax.inputs.order import series_caution
 from gmmjax.model.gmm import GMM
@@ -87,7 +87,7 @@ def _partial_sums(
 
     The noise of simulations is the same in every row, and so no part of that covariance.
     """
-    at = At(moments, x, mean)
+    at = MomentsAt(moments, x, mean)
     sums = times(bread, at.rows(moments.block, center=True)).cumsum(axis=1)
     seen = where(moments.present > 0, moments.present.cumsum(), np.nan)
     return sums, sandwich(bread, cov.long_run(at)), seen
