@@ -87,6 +87,13 @@ def test_a_parameter_that_stopped_at_zero_did_not_run_off(solver):
     failure(gj.GMM(lambda t, x: x + t**2, solver=solver), X, 1.0, "no root")
 
 
+def test_a_parameter_that_creeps_towards_zero_did_not_run_off():
+    with refused(error=gj.EstimationError) as caught:
+        gj.GMM(lambda t, x: x + jnp.exp(-1 / t)).fit(X, 0.5)
+    assert 0 < caught.value.fit.last_iterate < 0.1
+    assert not any(cause in str(caught.value) for cause in ("ran off", "no root", "edge of"))
+
+
 def test_a_standard_deviation_at_zero_can_be_held_there():
     def moments(theta, e):
         return [e[0] - theta[0], e[1] - theta[0], (e[0] - theta[0]) ** 2 - 2 - theta[1] ** 2]
@@ -101,9 +108,8 @@ def test_a_standard_deviation_at_zero_can_be_held_there():
         (lambda t, x: x + t**1.5, "edge of", "raised to the power 1.5", (0.01, None)),
         (lambda t, x: jnp.sqrt(x - t) + 1, "edge of", f"in row {X.argmin()}", (None, 0.7)),
         (lambda t, x: x + jnp.maximum(t, 0), "no longer depend", "bounds", (0.01, None)),
-        (lambda t, x: x + jnp.exp(-1 / t), "no longer depend", "bounds", (0.1, None)),
     ],
-    ids=range(4),
+    ids=range(3),
 )
 def test_bounds_keep_a_fit_from_an_edge_or_a_flat_region(moment, cause, phrase, bounds):
     failure(gj.GMM(moment), X, 0.5, cause, phrase)
