@@ -1,12 +1,12 @@
 """Consumption Euler equations, and an economy in which one holds exactly."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
 
 from gmmjax import InputError, Instrumented
-from gmmjax.base.arrays import Array
+from gmmjax.base.arrays import Array, Number
 from gmmjax.inputs.expectations import Quantity, expect
 from gmmjax.inputs.lags import shifted_name
 from gmmjax.models.columns import Keys, Named, as_list
@@ -129,7 +129,7 @@ def _expm1_over(x: Array) -> Array:
     )
 
 
-def lognormal_economy(key: jax.Array, theta: Named, n: int) -> dict[str, jax.Array]:
+def lognormal_economy(key: jax.Array, theta: Mapping[str, Number], n: int) -> dict[str, jax.Array]:
     """Draw n periods of ``growth`` and ``ret`` with E[β·growth^(-γ)·ret | past] = 1 exactly.
 
     Log growth is a stationary AR(1) with mean 0.02, persistence 0.6 and shocks of s.d. 0.04. The
