@@ -9,6 +9,8 @@ T = TypeVar("T")
 
 
 class Cache:
+    """Values by key. When it is full, the one that was used longest ago leaves."""
+
     def __init__(self, capacity: int = 64) -> None:
         self._capacity = capacity
         self._entries: OrderedDict[Hashable, object] = OrderedDict()

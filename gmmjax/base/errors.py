@@ -32,6 +32,8 @@ class NotIdentifiedError(InputError):
 
 
 class UnknownNameError(InputError):
+    """A name that does not exist, such as a column's. `name` is the one that was asked for."""
+
     name: object = None
 
 

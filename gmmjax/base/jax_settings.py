@@ -31,6 +31,8 @@ def full_precision() -> Iterator[None]:
 
 
 class JaxSettings(NamedTuple):
+    """JAX's settings that decide results, to be carried into another thread or process."""
+
     double: bool
     partitionable: bool  # it changes the bits that a key gives
     generator: str

@@ -13,6 +13,8 @@ from gmmjax.base.errors import InputError
 
 
 class Form(enum.Enum):
+    """What a form of moments can offer."""
+
     OBSERVATIONS = enum.auto()  # there are rows of data
     ROW_TERMS = enum.auto()  # ḡ is a mean of the rows' contributions
     EXACT = enum.auto()  # those are free of simulation noise
@@ -20,6 +22,8 @@ class Form(enum.Enum):
 
 
 class Cov(enum.Enum):
+    """What a covariance can offer."""
+
     DEFAULT = enum.auto()
     INDEPENDENT = enum.auto()  # of rows
     INFLUENCE = enum.auto()  # S is a sum over independent units
@@ -36,6 +40,8 @@ class Cov(enum.Enum):
 
 
 class Method(enum.Enum):
+    """What an estimation method can offer."""
+
     ONE_STEP = enum.auto()
     TWO_STEP = enum.auto()
     EFFICIENT = enum.auto()
@@ -43,11 +49,15 @@ class Method(enum.Enum):
 
 
 class Weighting(enum.Enum):
+    """What a first weight can offer."""
+
     CONSTANT = enum.auto()
     FOLLOWED = enum.auto()  # a row's influence on it is known
 
 
 class Solving(enum.Enum):
+    """What a solver can offer."""
+
     DERIVATIVES = enum.auto()
 
 
@@ -55,12 +65,16 @@ Trait = Form | Cov | Method | Weighting | Solving
 
 
 class Need(NamedTuple):
+    """A trait that an option requires of another."""
+
     trait: Trait
     why: str  # with the remedy
     unless: tuple[Trait, ...] = ()  # all of these together do instead
 
 
 class Support(NamedTuple):
+    """What one option offers on its own axis, and what it needs of the others."""
+
     name: str  # as the user writes it
     axis: type[Trait] | None = None
     offers: tuple[Trait, ...] = ()

@@ -46,6 +46,8 @@ class Example(NamedTuple):
 
 
 class BoundModel(NamedTuple):
+    """An estimator together with one checked sample and a flat θ."""
+
     estimator: Estimator
     sample: Sample
     theta: Array

@@ -27,6 +27,8 @@ def spec_for(model: Model, signature: Signature) -> MomentSpec:
 
 
 class _Use(NamedTuple):
+    """The shapes of a model's first use, and its functions as they were traced for them."""
+
     signature: Signature
     spec: MomentSpec
 

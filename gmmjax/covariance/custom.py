@@ -20,6 +20,8 @@ from gmmjax.moments.tracing import Signature
 
 
 class UsersCovariance(Protocol):
+    """Any object whose `estimate` takes the (n, l) moments to their (l, l) S."""
+
     def estimate(self, g: Array) -> ArrayLike: ...
 
 

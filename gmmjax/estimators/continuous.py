@@ -26,6 +26,8 @@ _FEW_PARAMETERS, _SMALL_JACOBIAN = 6, 1024
 
 
 class _Local(NamedTuple):
+    """ḡ, D, S, its whitener and the (l,) multiplier at one θ."""
+
     at: Evaluation
     cov: Array
     whitener: Array
@@ -34,6 +36,8 @@ class _Local(NamedTuple):
 
 @dataclass(frozen=True)
 class _Moving(Criterion):
+    """A criterion whose weight moves with θ."""
+
     def at(self, x: Array, guess: Array) -> Point:
         """The objective at x, given a guess of the multiplier."""
         raise NotImplementedError
@@ -75,6 +79,8 @@ def _saddle_hessian(
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Updated(_Moving):
+    """CUE's criterion, with the bandwidth held fixed."""
+
     bandwidth: Array
 
     def at(self, x: Array, guess: Array) -> Point:
@@ -109,6 +115,8 @@ def _dual_hessian(moments: SampleMoments, x: Array, multiplier: Array, *, method
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Tilted(_Moving):
+    """The criterion of EL or ET, with the multiplier maximised out."""
+
     method: str = field(metadata={"static": True})
 
     def at(self, x: Array, guess: Array) -> Point:

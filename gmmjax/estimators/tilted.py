@@ -38,13 +38,15 @@ class _Newton(NamedTuple):
     separated: Array  # whether λ shows that zero is outside the moments' hull
 
 
-class _Search(NamedTuple):
+class _MultiplierSearch(NamedTuple):
+    """The state of Newton's search for the multiplier."""
+
     best: _Newton
     length: Array  # of the next step
     steps: Array
 
 
-class _Rows(NamedTuple):
+class _SearchInputs(NamedTuple):
     """What the search reads, with lanes last so that a driver can drop them."""
 
     contributions: Array  # (l, n)
@@ -96,7 +98,7 @@ class Dual:
     def _turned(self, turn: Callable[[Array], Array], tree: T) -> T:
         return jax.tree.map(turn, tree) if self.moments.evaluator.lanes else tree
 
-    def _newton(self, given: _Rows, multiplier: Array) -> _Newton:
+    def _newton(self, given: _SearchInputs, multiplier: Array) -> _Newton:
         (rows, counts, _), at = self._turned(lanes_first, (given, multiplier))
         index = _index(at, rows)
         value, slope, bend = self._terms(index, counts)
@@ -109,19 +111,21 @@ class Dual:
         direction = times(transposed(whitener), score)
         return _Newton(multiplier, total, direction, squared_norm(score), separated)
 
-    def _step(self, given: _Rows, search: _Search) -> _Search:
+    def _step(self, given: _SearchInputs, search: _MultiplierSearch) -> _MultiplierSearch:
         best, length, steps = search
         trial = self._newton(given, best.multiplier + length * best.direction)
         better = trial.value >= best.value - epsilon() ** 0.5 * (1 + magnitude(best.value))
-        return _Search(choose(better, trial, best), where(better, 1, length / 2), steps + 1)
+        return _MultiplierSearch(
+            choose(better, trial, best), where(better, 1, length / 2), steps + 1
+        )
 
     def solve(self, x: Array, guess: Array) -> tuple[Array, Array]:
         """λ by Newton's method with step halving, and the objective: inf if there is no λ."""
         target = (1e3 * epsilon()) ** 1.75 * self.moments.nobs
-        given = _Rows(self._rows(x), self.moments.block.counts, target)
+        given = _SearchInputs(self._rows(x), self.moments.block.counts, target)
         given, guess = self._turned(lanes_last, (given, guess))
 
-        def unfinished(given: _Rows, search: _Search) -> Array:
+        def unfinished(given: _SearchInputs, search: _MultiplierSearch) -> Array:
             best = search.best
             return ~(best.decrement <= given.target) & ~best.separated & (search.steps < _MAX_STEPS)
 
@@ -130,7 +134,7 @@ class Dual:
         zero, no = filled(lanes, 0.0), filled(lanes, False)
         origin = _Newton(filled(lanes, 0.0, len(guess)), zero, guess, zero + np.inf, no)
         best = repeat(
-            self._step, unfinished, given, _Search(origin, zero + 1, filled(lanes, 0))
+            self._step, unfinished, given, _MultiplierSearch(origin, zero + 1, filled(lanes, 0))
         ).best
         found = (best.decrement <= target) | (best.decrement <= epsilon() * (1 + best.value))
         value = where(found & ~best.separated, best.value, np.inf)

@@ -8,6 +8,8 @@ from gmmjax.graphs.graph import Graph, Op
 
 
 class Usage(NamedTuple):
+    """How a function uses one of its inputs."""
+
     as_number: bool  # its values reach an output other than through a comparison or an index
     groups: int  # the most groups that it sorts entries into, as a sum by group does; or zero
 

@@ -83,6 +83,8 @@ VARIANCES = {
 
 
 class Inference(NamedTuple):
+    """What follows from an estimate: its (k, k) variance, (k, l) sensitivity, (l, l) W, and J."""
+
     vcov: Array
     sensitivity: Array
     weight: Array

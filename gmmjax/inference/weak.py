@@ -31,7 +31,7 @@ CLR_DRAWS = 20_000
 _EIGENVALUE_FLOOR = 0.01
 
 
-class Outcome(NamedTuple):
+class RobustStatistic(NamedTuple):
     """One test's result, or one for each lane."""
 
     statistic: Array
@@ -60,7 +60,7 @@ def robust_test(
     tested: tuple[int, ...],
     bandwidth: Array | None,
     bounded: bool = False,
-) -> tuple[Outcome, Array]:
+) -> tuple[RobustStatistic, Array]:
     """Test x[tested], and give ḡ. The other parameters are taken to minimise the CUE criterion.
 
     If they are `bounded`, their own score may not be zero, and is left out.
@@ -71,7 +71,7 @@ def robust_test(
     if test == "s" and not (bounded and len(others)):
         whitener, regular = whiten(long_run_at(backend, cov, x, at.mean, bandwidth).cov)
         statistic = squared_norm(root_n * times(whitener, at.mean))
-        return Outcome(void_unless(regular & backend.valid, statistic)), at.mean
+        return RobustStatistic(void_unless(regular & backend.valid, statistic)), at.mean
 
     joint = backend.run(_joint_cov, x, bandwidth, cov=cov.rule, stacked=True)
     whitener, regular = whiten(joint[0, :, 0])
@@ -84,11 +84,11 @@ def robust_test(
         nuisance = precise_basis(purged[:, others])
         score, slopes = residual_of(score, nuisance), residual_of(slopes, nuisance)
     if test == "s":
-        return Outcome(void_unless(valid, squared_norm(score))), at.mean
+        return RobustStatistic(void_unless(valid, squared_norm(score))), at.mean
     if test == "k":
         basis = precise_basis(purged)
         statistic = squared_norm(times(basis.vectors, score))
-        return Outcome(void_unless(valid & basis.kept.all(axis=0), statistic)), at.mean
+        return RobustStatistic(void_unless(valid & basis.kept.all(axis=0), statistic)), at.mean
 
     kept, size = np.append(0, 1 + axes), len(at.mean)
     traces = (joint[kept][:, :, kept] * gram(whitener)[:, None]).sum(axis=(1, 3)) / size
@@ -122,7 +122,7 @@ def _chi_squares(tested: int, dimension: int, dtype: np.dtype) -> tuple[np.ndarr
 
 def _conditional_lr(
     dimension: int, score: Array, slopes: Array, traces: Array, x: Array
-) -> Outcome:
+) -> RobustStatistic:
     """S - λmin([score, slopes]'[score, slopes]), and its tail given the slopes."""
     xp, tested = array_module(score, slopes), slopes.shape[1]
     both = _finite(xp.column_stack([score, slopes @ _scaling(traces, x)]))
@@ -136,4 +136,4 @@ def _conditional_lr(
     t = along.sum(axis=0) + across - statistic
     complement = across - t - t * (along / (strengths - t)).sum(axis=0)
     exceeds = (t > 0) & ((t >= strengths[-1]) | (complement < 0))
-    return Outcome(statistic, (1 + exceeds.sum()) / (1.0 + CLR_DRAWS))
+    return RobustStatistic(statistic, (1 + exceeds.sum()) / (1.0 + CLR_DRAWS))

@@ -13,6 +13,8 @@ PATIENCE_SECONDS = 2.0
 
 
 class Watch:
+    """Follows one fit, to show its progress and to say where it was interrupted."""
+
     def __init__(self, names: Sequence[str], shown: bool) -> None:
         self._names, self._shown, self._began = names, shown, time.monotonic()
         self._stage, self._steps, self._bar = "", 0, None

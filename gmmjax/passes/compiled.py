@@ -82,6 +82,8 @@ class _Packing(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Packed:
+    """The arrays of a pytree laid into one, with what is needed to take them apart again."""
+
     rows: Array
     packing: _Packing = field(metadata={"static": True})
 

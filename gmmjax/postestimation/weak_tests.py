@@ -15,7 +15,7 @@ from gmmjax.diagnosis.bad_input import explain_data
 from gmmjax.diagnosis.not_finite import explain_not_finite
 from gmmjax.diagnosis.words import point
 from gmmjax.inference.distributions import hotelling
-from gmmjax.inference.weak import TESTS, Outcome, degrees_of_freedom, robust_test
+from gmmjax.inference.weak import TESTS, RobustStatistic, degrees_of_freedom, robust_test
 from gmmjax.model.gmm import GMM
 from gmmjax.passes.protocol import Backend
 from gmmjax.results.hypothesis import Test
@@ -74,7 +74,7 @@ def _test(test: str, model: GMM, data: Tree, theta: Tree, args: Sequence[Tree]) 
         require_identified(bound.estimator)
     tested = tuple(range(len(estimator.free)))
 
-    def compute(backend: Backend) -> tuple[Outcome, Array, Array, Array]:
+    def compute(backend: Backend) -> tuple[RobustStatistic, Array, Array, Array]:
         x = estimator.select(backend.theta)
         return (
             *robust_test(test, backend, estimator.cov, x, tested, None),

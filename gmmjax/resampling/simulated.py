@@ -29,6 +29,8 @@ class SimulatedSamples(Scheme):
 
 @dataclass(frozen=True)
 class SimulatedSampler(Sampler):
+    """Draws whole samples from the model's own simulator, at the estimate."""
+
     # Widens the statistics' deviations from their mean, where a simulated sample is the longer.
     scale: float
 
