@@ -97,7 +97,10 @@ def roofline_seconds(loop: Loop, steps: float) -> float:
 
     Arithmetic is ignored. Any other loop that the data decide is taken to turn once.
     """
-    turn = sum(max(_LAUNCH, size / _BANDWIDTH) for size in loop.kernels)
+    # A turn of a simulator's scan touches one slice of the arrays that its kernels are given.
+    is_scan = loop.turns and loop.functions[:1] not in (("for_loop",), ("each",))
+    bandwidth = _BANDWIDTH * (loop.turns if is_scan else 1)
+    turn = sum(max(_LAUNCH, size / bandwidth) for size in loop.kernels)
     turn += sum(roofline_seconds(each, steps) for each in loop.loops)
     if loop.turns is not None:
         return loop.turns * turn
