@@ -40,13 +40,13 @@ def test_slow_and_failing_fits_end_as_they_do_on_a_cpu(method, uploads):
         options = {"statistic": lambda fit, _: fit.steps, "executor": executor}
         return gj.multistart(model, data, starts, **options)
 
-    model = gj.GMM(lambda theta, x: x - jnp.maximum(jnp.exp(theta), 0.1), method=method)
+    model = gj.GMM(lambda theta, x: x - theta**9, method=method)
     data = np.asarray(study.simulate(jax.random.key(0)))
-    # From a start of s, each step comes down by one. At -9 the moments are flat.
-    few, many = np.r_[np.zeros(124), 90, 20, 300, -9], np.r_[np.linspace(0, 300, 127), -9]
+    # The steps grow with the logarithm of the start. At zero the moments are flat.
+    few, many = np.r_[np.ones(124), 1e12, 1e3, 1e15, 0], np.r_[np.logspace(0, 15, 127), 0]
     for starts in (few, many):
         stepped, wide = fits(starts, None), fits(starts, WIDE)
-        assert np.nanmax(stepped.statistics) > 200
+        assert np.nanmax(stepped.statistics) > 80
         np.testing.assert_array_equal(wide.status, stepped.status)
         np.testing.assert_array_equal(wide.statistics, stepped.statistics)
         close(numbers(wide)[:-1], numbers(stepped)[:-1], 1e-9)
