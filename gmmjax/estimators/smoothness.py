@@ -32,7 +32,7 @@ _REACH = 3.0
 _FEW_PARAMETERS = 6
 
 
-class _Sight(NamedTuple):
+class _LinePoint(NamedTuple):
     """ḡ at a place on a line through the estimate, and its slope along the line."""
 
     place: Array
@@ -41,31 +41,33 @@ class _Sight(NamedTuple):
 
 
 class _Line(NamedTuple):
+    """The line x + place·move through the estimate."""
+
     backend: Backend
     x: Array
     move: Array
     precision: Array  # of each element of ḡ
 
-    def at(self, place: Array) -> _Sight:
+    def at(self, place: Array) -> _LinePoint:
         x = self.x + place * self.move
         if len(x) > _FEW_PARAMETERS:
-            return _Sight(place, *self.backend.run(directional, x, self.move))
+            return _LinePoint(place, *self.backend.run(directional, x, self.move))
         at = self.backend.run(linearize, x)
-        return _Sight(place, at.mean, times(at.jacobian, self.move))
+        return _LinePoint(place, at.mean, times(at.jacobian, self.move))
 
     def size(self, change: Array) -> Array:
         return (self.precision * change**2).sum(axis=0)
 
-    def missed(self, low: _Sight, middle: _Sight, high: _Sight) -> Array:
+    def missed(self, low: _LinePoint, middle: _LinePoint, high: _LinePoint) -> Array:
         """How much of the change in ḡ Simpson's rule for the slopes leaves unexplained."""
         explained = (high.place - low.place) * (low.slope + 4 * middle.slope + high.slope) / 6
         return self.size(high.mean - low.mean - explained)
 
-    def misled(self, low: _Sight, middle: _Sight, high: _Sight) -> Array:
+    def misled(self, low: _LinePoint, middle: _LinePoint, high: _LinePoint) -> Array:
         return self.missed(low, middle, high) > _MISMATCH**2 * self.size(high.mean - low.mean)
 
 
-_Interval = tuple[_Sight, _Sight, _Sight]
+_Interval = tuple[_LinePoint, _LinePoint, _LinePoint]
 
 
 def _halved(line: _Line, state: tuple[_Interval, Array]) -> tuple[_Interval, Array]:
@@ -85,7 +87,7 @@ def _is_rough_along(
         _Line(backend, estimate.x, move, _precision(backend, estimate)),
         filled(backend.lanes, 1.0),
     )
-    centre = _Sight(0 * one, estimate.mean, times(estimate.jacobian, move))
+    centre = _LinePoint(0 * one, estimate.mean, times(estimate.jacobian, move))
     wide = line.at(-one), centre, line.at(one)
     suspect = line.misled(*wide) & wanted & (move != 0).any(axis=0)
     halvings = where(suspect, filled(backend.lanes, round(-np.log2(epsilon()) / 2.6)), 0)

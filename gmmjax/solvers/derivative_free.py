@@ -2,6 +2,7 @@
 
 It fits a linear model to the residual over a cloud of points and takes that model's Gauss-Newton
 step, as DFO-LS and POUNDERS do. Unlike theirs, the cloud stops shrinking at the size of the noise.
+The test in `convergence` needs derivatives, so this solver has its own, in `_round`.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,6 @@ import numpy as np
 
 from gmmjax.base.arrays import (
     Array,
-    Tree,
     array_module,
     filled,
     for_lanes,
@@ -35,7 +35,7 @@ from gmmjax.base.linalg import (
 from gmmjax.base.status import RUNNING, Status, first_status
 from gmmjax.solvers.convergence import Verdict
 from gmmjax.solvers.minimize import Solution
-from gmmjax.solvers.problem import Point, Problem, require_limits
+from gmmjax.solvers.problem import Point, Problem, Report, require_limits
 
 # Radii in units of the cloud's axes, which end as standard errors. Slopes come from the outer
 # shell, where the jumps average out (Hong, Mahajan and Nekipelov 2015).
@@ -48,7 +48,7 @@ _GROWTH = 3.0
 _MOST_BEND, _NARROWER = 2.0, 0.6
 # A narrower cloud would take its slopes from single kinks.
 _NARROWEST = 0.025
-_STEPS_IN_A_ROUND, _MOST_BLIND, _MOST_MISFITS = 12, 16, 4
+_STEPS_IN_A_ROUND, _MOST_BLIND, _MOST_MISFITS = 12, 32, 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,23 +89,27 @@ _Length = Callable[[Array], Array]  # of a move, in standard errors
 
 
 class _Walk(NamedTuple):
+    """The state between two steps."""
+
     point: Point  # the objective at x itself, with the model's slopes
     axes: Array  # (k, k): the cloud is x ± axes·u
     cap: Array  # the share of a standard error over which the moments are defined and straight
     curved: Array  # whether they have been seen to bend, so that only lower values are trusted
-    misfits: Array
+    misfits: Array  # steps at which the cloud stayed in place and did not fit the errors
     distance: Array  # the last step of the model, in standard errors
     drift: Array  # the mean of those steps since they stopped shrinking
-    stalls: Array
+    stalls: Array  # steps in a row that did not halve that distance
     blind: Array  # steps in a row at which the model lacked rank
     steps: Array
     settled: Array
 
 
-class _State(NamedTuple):
+class _Leg(NamedTuple):
+    """A stretch of the walk, and the examination of the point where it ended."""
+
     walk: _Walk
     noise: Array
-    report: Tree
+    report: Report
     status: Array
 
 
@@ -237,24 +241,27 @@ def _step(tol: float, context: tuple[Problem, Array, Array], walk: _Walk) -> _Wa
     reshaped = times(
         walk.axes, sandwich(directions, as_diagonal(xp.clip(wanted, 1 / _GROWTH, most)))
     )
-    widened = walk.axes * where(seen, 1, _GROWTH)
-    axes = where(sound, reshaped, where(model.finite, widened, walk.axes / _GROWTH))
+    # A model lacks rank if an axis is too short to cross a jump, or if the cloud crosses them all.
+    ends = outer[1].reshape(2, 2, len(x), *outer[1].shape[1:])[:, 0]
+    flat = (ends[0] == ends[1]).all(axis=1)
+    resized = walk.axes * where(flat, _GROWTH, where(flat.any(axis=0), 1, 1 / _GROWTH))
+    axes = where(sound, reshaped, where(model.finite, resized, walk.axes / _GROWTH))
     return _Walk(
-        point,
-        axes.astype(walk.axes.dtype),
-        cap,
-        curved | misleading,
-        where(misleading, 0, misfits),
-        where(sound, distance, walk.distance),
-        drift,
-        stalls,
-        where(sound, 0, walk.blind + model.finite),
-        walk.steps + ~settled,
-        settled,
+        point=point,
+        axes=axes.astype(walk.axes.dtype),
+        cap=cap,
+        curved=curved | misleading,
+        misfits=where(misleading, 0, misfits),
+        distance=where(sound, distance, walk.distance),
+        drift=drift,
+        stalls=stalls,
+        blind=where(sound, 0, walk.blind + model.finite),
+        steps=walk.steps + ~settled,
+        settled=settled,
     )
 
 
-def _round(tol: float, context: tuple[Problem, Array], state: _State) -> _State:
+def _round(tol: float, context: tuple[Problem, Array], state: _Leg) -> _Leg:
     """Walk under one estimate of the noise, then check the cloud against the noise at the end."""
     (problem, budget), xp = context, array_module(state)
     last = xp.minimum(budget, state.walk.steps + _STEPS_IN_A_ROUND)
@@ -278,7 +285,7 @@ def _round(tol: float, context: tuple[Problem, Array], state: _State) -> _State:
     walk = walk._replace(
         axes=where(confirmed, exact, walk.axes), steps=walk.steps + (walk.settled & ~confirmed)
     )
-    return _State(walk, noise, report, status)
+    return _Leg(walk, noise, report, status)
 
 
 def _is_unused(problem: Problem, walk: _Walk, values: Array) -> Array:
@@ -295,17 +302,17 @@ def minimize_by_values(problem: Problem, start: Point, *, tol: float, budget: Ar
     box = as_diagonal(0.1 * where(start.x == 0, 1, magnitude(start.x)).astype(start.x.dtype))
     zero, no = filled(lanes, 0), filled(lanes, False)
     walk = _Walk(
-        start,
-        box,
-        filled(lanes, 1.0),
-        no,
-        zero,
-        filled(lanes, np.inf),
-        0 * start.x,
-        zero,
-        zero,
-        zero,
-        no,
+        point=start,
+        axes=box,
+        cap=filled(lanes, 1.0),
+        curved=no,
+        misfits=zero,
+        distance=filled(lanes, np.inf),
+        drift=0 * start.x,
+        stalls=zero,
+        blind=zero,
+        steps=zero,
+        settled=no,
     )
     noise, _, report = problem.examine(start)
     radii, directions, seen = _errors(walk, start.jacobian, noise)
@@ -318,7 +325,7 @@ def minimize_by_values(problem: Problem, start: Point, *, tol: float, budget: Ar
         partial(_round, tol),
         lambda _, state: state.status == RUNNING,
         (problem, budget),
-        _State(walk, noise, report, status),
+        _Leg(walk, noise, report, status),
     )
     point = walk.point
     final = problem.modelled(

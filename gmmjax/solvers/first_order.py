@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.arrays import Array, Mask, Tree, epsilon, filled, safe_divide
+from gmmjax.base.arrays import Array, Mask, epsilon, filled, safe_divide
 from gmmjax.base.drivers import choose
 from gmmjax.base.errors import InputError
 from gmmjax.base.jax_settings import full_precision
@@ -22,14 +22,18 @@ _REDUCTION = 1e-2
 
 
 class _Memory(NamedTuple):
+    """What one round hands to the next."""
+
     reach: Array  # the share of the Gauss-Newton step that has length one
     length: Array  # of the next round, at most
 
 
-class _State(NamedTuple):
-    y: Array
+class _Iterate(NamedTuple):
+    """The state within a round."""
+
+    y: Array  # (k,): the place, in the coordinates of the round
     point: Point
-    optimiser: Tree
+    optimiser: "optax.OptState"
     best: Point
     steps: Array
     done: Array
@@ -107,7 +111,7 @@ def _round(problem: Problem, progress: Progress, budget: Array, *, solver: Optax
     objective = jax.custom_vjp(lambda y: at(y)[0])
     objective.defvjp(at, lambda slope, cotangent: (slope * cotangent,))
 
-    def advance(state: _State) -> _State:
+    def advance(state: _Iterate) -> _Iterate:
         value, slope = scaled(state.point)
         updates, inner_state = optimiser.update(
             slope, state.optimiser, state.y, value=value, grad=slope, value_fn=objective
@@ -118,13 +122,13 @@ def _round(problem: Problem, progress: Progress, budget: Array, *, solver: Optax
         better = point.finite & (point.value <= state.best.value + rounding(state.best))
         flat = jnp.linalg.norm(scaled(point)[1]) * memory.reach < _REDUCTION
         done = (flat & better) | blocked | ~point.finite
-        return _State(
+        return _Iterate(
             y, point, inner_state, choose(better, point, state.best), state.steps + 1, done
         )
 
     y, last = jnp.zeros_like(origin.x), jnp.minimum(budget, progress.steps + memory.length)
     arrived = (progress.steps == 0) & progress.reached(promise, tolerance(solver))
-    first = _State(y, origin, optimiser.init(y), origin, progress.steps, arrived)
+    first = _Iterate(y, origin, optimiser.init(y), origin, progress.steps, arrived)
     end = jax.lax.while_loop(lambda state: ~state.done & (state.steps < last), advance, first)
     moved = jnp.any(end.best.x != origin.x)
     reach = jnp.where(moved | arrived, jnp.minimum(4 * memory.reach, 1), memory.reach / 16)
@@ -145,7 +149,7 @@ def _require_usable(given: "optax.GradientTransformation") -> None:
     bowl = jax.custom_vjp(lambda y: y @ y / 2)
     bowl.defvjp(lambda y: (y @ y / 2, y), lambda y, cotangent: (y * cotangent,))
 
-    def advance(_: Array, carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+    def advance(_: Array, carry: tuple[Array, "optax.OptState"]) -> tuple[Array, "optax.OptState"]:
         y, state = carry
         updates, state = optimiser.update(y, state, y, value=bowl(y), grad=y, value_fn=bowl)
         chex.assert_trees_all_equal_shapes(updates, y)

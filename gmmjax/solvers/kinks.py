@@ -41,15 +41,15 @@ from gmmjax.solvers.problem import Point, Problem, Progress, rounding
 _MOST_KINKS, _MOST_STEPS = 5, 30
 # A model is lowered by this share of its squared distance, so that nearer ones replace it.
 _DISTRUST = 0.02
-# The usual errors need one D. Across the kinks it may change by this share of itself.
-_GENTLE = 0.5
+# In no direction may D at the estimate be more than this many times its mean over the sides.
+_GENTLE = 3.0
 
 
 class Kink(NamedTuple):
     """What a search found at the point where it ended."""
 
     found: Array  # whether it is on gentle kinks, with a slope from each side
-    steep: Array  # whether it is on kinks across which D changes too much
+    steep: Array  # whether it is on kinks whose sides' slopes cancel
     slope: Array  # (k,): the weighted mean of J'r on the sides
 
     @classmethod
@@ -112,7 +112,7 @@ class _Search(NamedTuple):
     progress: Progress
     pieces: _Pieces
     plan: _Plan
-    reach: Array  # the share of a Newton step that is trusted
+    reach: Array  # the length of a step, in Newton steps
     blocked: Array  # by a bound, or by steps that fail however short
 
 
@@ -133,12 +133,11 @@ def search_kinks(
     )
     point, counts = end.progress.point, end.plan.weights > 0
     on_kinks = end.plan.ends & (counts.sum(axis=0) > 1)
-    transform = orthonormalize(problem.free_jacobian(point)).transform
-    sides = end.pieces.jacobian.reshape(*point.jacobian.shape[:2], count, *point.lanes)
-    changes = (sides - point.jacobian[:, :, None]).swapaxes(1, 2)
-    changes = times(changes.reshape(-1, *transform.shape[1:]), transform)
-    changes = squared_norm(changes.reshape(len(point.residual), count, *transform.shape[1:]))
-    gentle = where(counts, changes.sum(axis=1), 0).max(axis=0) <= _GENTLE**2
+    # Where the sides' slopes cancel, as at the tip of |θ|, neither side's D gives the errors.
+    mean = times(end.pieces.jacobian, end.plan.weights).reshape(point.jacobian.shape)
+    basis = orthonormalize(mean * ~problem.held(point))
+    sizes = squared_norm(times(point.jacobian, basis.transform))
+    gentle = ((basis.kept & (sizes <= _GENTLE**2)) | problem.held(point)).all(axis=0)
     slope = times(transposed(metric.from_x), end.plan.slope)
     return end.progress, Kink(on_kinks & gentle, on_kinks & ~gentle, slope)
 
@@ -204,7 +203,7 @@ def _remix(context: tuple[Array, Array, Array], mix: _Mix) -> _Mix:
 
 
 def _try(tol: float, context: tuple[Problem, Metric, Array], search: _Search) -> _Search:
-    (problem, metric, _), plan, xp = context, search.plan, array_module(search)
+    (problem, metric, _), plan = context, search.plan
     point = search.progress.point
     aim = (point.x + times(metric.to_x, plan.move)).astype(point.x.dtype)
     sound = all_finite(aim, lanes=point.lanes)
@@ -222,7 +221,11 @@ def _try(tol: float, context: tuple[Problem, Metric, Array], search: _Search) ->
     following = _plan(metric, pieces, search.reach, tol)
     # A failed step that teaches nothing new has met a bend or a jump, not a kink.
     in_vain = ~accepted & ~(following.gain < 0.8 * plan.gain)
-    reach = where(in_vain, search.reach / 4, xp.minimum(search.reach * (1 + accepted), 1))
+    resolved = accepted & (plan.gain > rounding(point))
+    longer = resolved & (fall > where(search.reach < 1, 0.75, 1.4) * plan.gain)
+    shorter = resolved & (fall < 0.4 * plan.gain)
+    reach = search.reach * where(in_vain, 0.25, where(longer, 2, where(shorter, 0.5, 1)))
+    reach = reach.astype(search.reach.dtype)
     following = amend(reach != search.reach, lambda _: _plan(metric, pieces, reach, tol), following)
     progress = search.progress._replace(point=lowest, steps=search.progress.steps + 1)
     blocked = (trial.x != aim).any(axis=0) | (reach < 1e-3)

@@ -12,6 +12,9 @@ from gmmjax.solvers.kinks import Kink, Metric, search_kinks
 from gmmjax.solvers.problem import Point, Problem, Progress, Report, Solver
 from gmmjax.solvers.trend import Trend, follow
 
+# Each search among kinks starts from fresh curvature. More than this many seldom help.
+_MOST_SEARCHES = 4
+
 
 class Solution(NamedTuple):
     """Where a minimisation ended, and how."""
@@ -29,6 +32,7 @@ class _Round(NamedTuple):
     verdict: Verdict
     status: Array
     trend: Trend
+    searches: Array  # among kinks, so far
     errors: Array  # (k,), in the verdict's basis
     zigzags: Array  # whether the next descent is a search among kinks
 
@@ -54,6 +58,7 @@ def minimize(
         Verdict(basis, held=filled(lanes, False, size), step=zeros[0], report=blank_report),
         status=first_status((start.finite & (budget > 0), RUNNING), otherwise=Status.STALLED),
         trend=Trend.blank(lanes),
+        searches=filled(lanes, 0),
         errors=zeros[0],
         zigzags=no,
     )
@@ -115,11 +120,13 @@ def _next_round(
         curvature=found.curvature,
         memory=choose(progress.stuck, solver.begin(progress.point, False), progress.memory),
     )
+    searches = state.searches + state.zigzags
     trend, hopeless = follow(state.trend, progress, found.promise, budget)
     return state._replace(
         progress=progress,
         status=first_status((hopeless, Status.STALLED), otherwise=RUNNING),
         trend=trend,
         errors=found.errors,
-        zigzags=short & problem.may_kink,
+        searches=searches,
+        zigzags=short & problem.may_kink & (searches < _MOST_SEARCHES),
     )
