@@ -6,6 +6,7 @@ One judge, which shares no code with either solver, rules on both. Name families
 import sys
 from collections import Counter
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import jax
@@ -17,6 +18,8 @@ import gmmjax as gj
 from benchmarks.families import FAMILIES, Family
 
 CLOSE = 1e-3  # standard errors
+SAMPLE = 10
+EFFICIENT = ("Euler, weak instruments", "exponential mean", "false model")
 COLUMNS = ("problems", "gmmjax", "SciPy", "gmmjax false", "SciPy false")
 
 
@@ -88,6 +91,34 @@ def run_family(family: Family, count: int, *, fused: bool = False) -> Counter[st
     return tally
 
 
+def stepped_deficit(family: Family, count: int) -> int:
+    """How many fewer of the first problems the stepped driver solves than the fused one."""
+    stepped, fused = (run_family(family, count, fused=way) for way in (False, True))
+    return fused["gmmjax"] - stepped["gmmjax"] + stepped["gmmjax false"]
+
+
+def run_efficient(family: Family, method: str, count: int) -> Counter[str]:
+    """Iterated GMM must return to its estimate, and CUE's criterion must be least there."""
+    model, tally = gj.GMM(family.moments, method=method), Counter(problems=count)
+    criterion = Criterion(family.moments)
+    for seed in range(count):
+        data, args, start = family.draw(np.random.default_rng(seed))
+        fit = model.fit(data, start, args=args, throw=False)
+        if not fit.converged:
+            continue
+        x = np.asarray(fit.params)
+
+        def whitened(y: np.ndarray, x: np.ndarray = x, sample: Any = (data, args)) -> np.ndarray:
+            rows = np.asarray(criterion.details(y if method == "cue" else x, *sample)[0])
+            factor = np.linalg.cholesky(np.cov(rows.T, bias=True))
+            return np.linalg.solve(factor, criterion.mean(y, *sample))
+
+        polished = least_squares(whitened, x, "3-point", x_scale="jac", xtol=1e-14, ftol=1e-14).x
+        sound = (np.abs(polished - x) < CLOSE * np.asarray(fit.std_errors)).all()
+        tally["gmmjax" if sound else "gmmjax false"] += 1
+    return tally
+
+
 def main() -> None:
     def show(name: str, cells: Any) -> None:
         print(f"{name:26}" + "".join(f"{cells[column]:>14}" for column in COLUMNS), flush=True)
@@ -95,12 +126,18 @@ def main() -> None:
     show("minima found", {column: column for column in COLUMNS})
     total: Counter[str] = Counter()
     for name in sys.argv[1:] or FAMILIES:
-        # Thousands of these fail after a thousand steps each, which repays compiling the loop.
         tally = run_family(FAMILIES[name], FAMILIES[name].count, fused=True)
         show(name, tally)
         total.update(tally)
     show("all", total)
-    sys.exit(total["gmmjax false"] > 0 or total["gmmjax"] < total["SciPy"])
+    false, names = total["gmmjax false"], sys.argv[1:] or list(FAMILIES)
+    for name, method in product([name for name in EFFICIENT if name in names], ("iterated", "cue")):
+        tally = run_efficient(FAMILIES[name], method, 100)
+        print(f"{name}, {method}: {tally['gmmjax']} of 100, and {tally['gmmjax false']} false")
+        false += tally["gmmjax false"]
+    deficit = sum(max(stepped_deficit(FAMILIES[name], SAMPLE), 0) for name in names)
+    print(f"Of the first {SAMPLE} in each family, the stepped driver solves {deficit} fewer")
+    sys.exit(false > 0 or deficit > 0 or total["gmmjax"] < total["SciPy"])
 
 
 if __name__ == "__main__":
