@@ -248,6 +248,9 @@ def _try(tol: float, context: _Context, state: _Descent) -> _Descent:
     streak = (state.streak + 1) * (swift & (doubled | ((left > 0.1) & (quality > 0.7))))
     following = amend(streak > _STEADY, partial(_doubled, problem, after.point, streak), following)
     brisk = swift | (following.promise < 0.05 * step.promise)
+    if problem.may_kink:
+        # Towards a kink the promise falls only because the damping grows.
+        brisk &= swift | (amount == 0)
     slow = where(accepted, where(brisk, 0, state.slow + 1), state.slow)
     curvature_is_stale = accepted & (after.curvature != 0).any(axis=(0, 1))
     arrived = accepted & after.reached(following.promise, tol)

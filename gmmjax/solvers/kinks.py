@@ -1,6 +1,6 @@
 """Find a minimum that lies on kinks, where ordinary steps zigzag.
 
-This is a proximal bundle method (Kiwiel 1985). Each point tried gives a quadratic model of its own
+This is a proximal bundle method. Each point tried gives a quadratic model of its own
 smooth piece, and a step minimises the largest of the models. At a minimum, a weighted mean of the
 slopes on the kinks' sides is zero.
 """

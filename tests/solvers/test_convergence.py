@@ -30,7 +30,7 @@ def test_a_slope_that_underflows():
     x = np.linspace(50, 100, 100)
     data = {"x": x, "y": np.exp(0.02 * x) * X}
     fit = gj.GMM(lambda t, obs: obs["y"] - jnp.exp(t * obs["x"])).fit(data, -5.0, throw=False)
-    assert np.isnan(fit.params) or abs(fit.params - 0.02) < 1e-3
+    assert (fit.status, fit.last_iterate) == (gj.Status.STALLED, -5)
 
 
 def test_a_parameter_that_runs_off():
