@@ -12,6 +12,7 @@ from distributed import Client, LocalCluster
 
 from gmmjax.runner import nested, workers
 from gmmjax.runner.job import Chunk, Job
+from gmmjax.runner.runner import Runner
 
 
 class Sleepers:
@@ -23,9 +24,10 @@ class Sleepers:
         self.tasks: list[tuple[int, int]] = []
         self._busy, self._lock = 0, threading.Lock()
 
-    def runner_for(self, job: Job, chunk_size: int | None) -> "Sleepers":
-        self._blank = nested.runner_for(job, chunk_size).kept
-        return self
+    def runner_for(self, job: Job, chunk_size: int | None) -> Runner:
+        runner = nested.runner_for(job, chunk_size)
+        self._blank, runner.run = runner.kept, self.run
+        return runner
 
     def run(self, chunk: Chunk) -> list[np.ndarray]:
         with self._lock:
