@@ -135,7 +135,7 @@ def _curvature_by_differences(problem: Problem, point: Point, basis: Basis, erro
             return side - 2, where(keep, best, found)
 
         # Forwards, and backwards if that fails. The side is one number, so all lanes stay.
-        first = np.ones((), np.int8), np.nan * move
+        first: tuple[Array, Array] = np.ones((), np.int8), np.nan * move
         return repeat(try_side, goes_on, None, first)[1]
 
     bend = each(along, moves) / lengths[:, None]

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from gmmjax.base.arrays import (
     Array,
@@ -24,7 +24,9 @@ T = TypeVar("T")
 Bounds = tuple[Array, Array] | None  # (k,) each
 # Pytrees that the solvers carry unread: what a problem keeps with a point or reports from a test,
 # and what a solver remembers between its descents.
-Aux = Report = Memory = Any
+Aux: TypeAlias = Any
+Report: TypeAlias = Any
+Memory: TypeAlias = Any
 
 
 class Point(NamedTuple):

@@ -70,3 +70,30 @@ def test_units_and_origins(form, solver):
         np.testing.assert_allclose(found[1], errors, rtol=slack)
 
     check()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_units_and_origins_of_a_minimum_distance(solver):
+    grid = np.array([-1.0, 0.0, 1.0])
+    targets = np.exp(0.3 + 0.5 * grid) + 0.02 * NOISE[:3]
+    form = gj.MinimumDistance(lambda theta, units: predicted(theta, grid, units) * units["size"])
+    model = gj.GMM(form, solver=SOLVERS[solver])
+
+    def fit(scale, origin, size):
+        units = {"scale": scale, "origin": origin * scale, "size": size, "shift": np.array(0.0)}
+        data = {"targets": targets * size, "covariance": np.diag((0.02 * size) ** 2)}
+        found = model.fit(data, (TRUTH + 0.1 + origin) * scale, args=(units,))
+        return found.params / scale - origin, found.std_errors / scale
+
+    params, errors = fit(np.ones(2), np.zeros(2), np.ones(3))
+
+    @settings(max_examples=8, deadline=None, derandomize=True, database=None)
+    @given(pair(st.integers(-8, 8)), pair(st.integers(-2000, 2000)), st.integers(-8, 8))
+    def check(powers, origin, power):
+        found = fit(10.0**powers, 1.0 * origin, 10.0 ** (power * grid))
+        slack = 0.3 if solver == "values" else 1e-4
+        np.testing.assert_allclose((found[0] - params) / errors, 0, atol=slack)
+        np.testing.assert_allclose(found[1], errors, rtol=slack)
+
+    check()
