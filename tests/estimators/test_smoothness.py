@@ -61,3 +61,22 @@ def test_a_bisection_is_pointed_to_custom_root_which_works():
     with refused("jax.lax.custom_root"):
         model(bisect).fit(X + 2, 1.0)
     close(model(by_rule).fit(X + 2, 1.0).params, (X.mean() + 2) ** 3, 1e-6)
+
+
+def test_minima_on_one_rows_kink_converge_in_a_study():
+    s, noise = np.random.default_rng(0).normal(size=(2, 200, 40))
+    y = np.maximum(s - 0.3, 0) + 0.5 * noise
+    threshold = gj.Instrumented(lambda a, obs: obs["y"] - jnp.maximum(obs["s"] - a, 0), "z")
+    z = np.stack([1 + 0 * s, s, s**2], axis=-1)
+    model = gj.GMM(threshold, method="one-step", weight="identity")
+    study = gj.fit_many(model, {"s": s, "y": y, "z": z}, 0.0)
+    # In two samples the criterion falls until the threshold is above every row.
+    kept = study.converged
+    assert study.status[~kept].tolist() == [gj.Status.RANK_DEFICIENT] * 2
+    found, s, y, z = np.asarray(study.params)[kept, None], s[kept], y[kept], z[kept]
+    assert (np.abs(s - found).min(axis=1) < 1e-7).sum() >= 3
+
+    def criterion(a):
+        return (np.einsum("rn,rnl->rl", y - np.maximum(s - a, 0), z) ** 2).sum(axis=1)
+
+    assert (criterion(found) < np.minimum(criterion(found - 1e-5), criterion(found + 1e-5))).all()
