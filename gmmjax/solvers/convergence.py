@@ -138,6 +138,7 @@ def _curvature_by_differences(problem: Problem, point: Point, basis: Basis, erro
         first: tuple[Array, Array] = np.ones((), np.int8), np.nan * move
         return repeat(try_side, goes_on, None, first)[1]
 
-    bend = each(along, moves) / lengths[:, None]
+    # A coordinate that a bound holds has no move, and its length may be zero.
+    bend = each(along, moves) / where(lengths == 0, 1, lengths)[:, None]
     from_basis = times(basis.vectors, problem.free_jacobian(point))
     return sandwich(transposed(from_basis), (bend + transposed(bend)) / 2)
