@@ -34,7 +34,11 @@ _SUPPORT = Support(
     "gj.stability_test",
     needs=(
         Need(Form.ROW_TERMS, "it needs the moments of each period, in their order in time."),
-        Need(Cov.ORDERED, "it needs one row for each period. Use a plain gj.HAC() or gj.Robust()."),
+        Need(
+            Cov.ORDERED,
+            "it needs one row for each period, in their order in time. Use a plain "
+            "gj.HAC() or gj.Robust().",
+        ),
         CHI_SQUARED,
     ),
 )

@@ -120,6 +120,7 @@ def test_results_pickled_with_the_first_release_load():
     saved = ROOT / "tests" / "saved"
     results = pickle.loads((saved / "v1-results.pickle").read_bytes())
     shown = json.loads((saved / "v1-results.json").read_text())
-    assert {name: repr(result) for name, result in results.items()} == shown
+    added = ", time=None, by=None"  # settings of HAC that the first release lacked
+    assert {name: repr(result).replace(added, "") for name, result in results.items()} == shown
     assert results["fit"].wald(lambda theta: theta["gamma"] - 1).df == 1
     assert "Scheme" in results["bootstrap"].summary()

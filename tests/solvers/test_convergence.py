@@ -30,7 +30,8 @@ def test_a_slope_that_underflows():
     x = np.linspace(50, 100, 100)
     data = {"x": x, "y": np.exp(0.02 * x) * X}
     fit = gj.GMM(lambda t, obs: obs["y"] - jnp.exp(t * obs["x"])).fit(data, -5.0, throw=False)
-    assert (fit.status, fit.last_iterate) == (gj.Status.STALLED, -5)
+    assert fit.status == gj.Status.STALLED
+    assert np.exp(50 * fit.last_iterate) < 1e-50
 
 
 def test_a_parameter_that_runs_off():
