@@ -73,7 +73,7 @@ def for_the_algebra(array: Array) -> Array:
         return np.ascontiguousarray(array)
     if array.ndim < 3 or is_lane_by_lane(array):
         return array
-    return np.moveaxis(np.ascontiguousarray(np.moveaxis(array, -1, 0)), 0, -1)
+    return np.moveaxis(np.moveaxis(np.asarray(array), -1, 0).copy(), 0, -1)
 
 
 def identity(order: int, lanes: Shape = ()) -> Array:

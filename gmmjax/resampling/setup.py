@@ -130,7 +130,7 @@ def _share_singular(bound: BoundModel, sampler: Sampler) -> float:
         return 0.0
     units = numbered_units(bound, sampler.leaf)
     rows = bound.backend().run(contributions, estimator.select(bound.theta))[:, : len(units)].T
-    sums = group_totals(rows[units >= 0].T, units[units >= 0], units.max() + 1).T
+    sums = group_totals(rows[units >= 0].T, units[units >= 0], int(units.max()) + 1).T
     sums, random = sums[sums.any(axis=1)], np.random.default_rng(0)
     regular = 0
     for _ in range(_TRIALS):

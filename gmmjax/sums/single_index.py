@@ -39,14 +39,16 @@ class SingleIndex(SampleMoments):
         if function.size > 1 or (found := around_one_index(function.split)) is None:
             return None
         index, shifted = (replace(function, split=split) for split in found)
-        own = jax.tree.map(lambda leaf: leaf[0], (moments.theta, moments.shared, block.features))
+        first_lane = jax.tree.map(lambda a: a[0], (moments.theta, moments.shared, block.features))
+        theta, shared, features = first_lane
         zero, ones = filled((), 0.0, len(function.free)), filled((), 1.0, block.rows)
-        loadings = OneFit(device)(parts.slopes, index, Inputs(*own, ones), zero, ones)[None, 1:]
-        changes = {
-            "formula": moments.formula._replace(function=replace(shifted, free=(0,))),
-            "block": block._replace(features=[*block.features, loadings]),
-        }
-        return SingleIndex(**vars(moments) | changes, free=function.free)
+        inputs = Inputs(theta, shared, features, ones)
+        loadings = OneFit(device)(parts.slopes, index, inputs, zero, ones)[None, 1:]
+        return replace(
+            SingleIndex(**vars(moments), free=function.free),
+            formula=moments.formula._replace(function=replace(shifted, free=(0,))),
+            block=block._replace(features=[*block.features, loadings]),
+        )
 
     def _in_the_index(self, part: Part, x: Array, block: Block, *mass: Array) -> Array:
         assert self.formula.function is not None
