@@ -19,7 +19,7 @@ from gmmjax.base.arrays import (
     where,
 )
 from gmmjax.base.drivers import when
-from gmmjax.base.linalg import as_diagonal, diagonal, sandwich, times, transposed
+from gmmjax.base.linalg import as_diagonal, diagonal, times, transposed
 from gmmjax.base.status import Status, first_status
 from gmmjax.covariance.protocol import Covariance
 from gmmjax.passes import common
@@ -27,7 +27,7 @@ from gmmjax.passes.common import Evaluation, LongRun
 from gmmjax.passes.protocol import Backend, Inline, data_pass
 from gmmjax.solvers.derivative_free import DerivativeFree, minimize_by_values
 from gmmjax.solvers.minimize import Solution, minimize
-from gmmjax.solvers.problem import Bounds, Examination, Point, Problem, Solver
+from gmmjax.solvers.problem import Bounds, Examination, Point, Problem, ResidualNoise, Solver
 from gmmjax.sums.sample_moments import SampleMoments
 
 T = TypeVar("T")
@@ -61,10 +61,10 @@ class Criterion(Problem):
     def observe(self, point: Point) -> None:
         self.backend.observe(x=point.x, value=point.value)
 
-    def noise(self, whitener: Array, cov: Array, x: Array, at: Evaluation) -> Array:
+    def noise(self, whitener: Array, cov: Array, x: Array, at: Evaluation) -> ResidualNoise:
         """The covariance of √n·Mḡ, widened so that `tol` asks for no more than rounding allows."""
         floor = self.backend.nobs * rounding_of_mean(x, at) ** 2 + epsilon() ** 2 * diagonal(cov)
-        return sandwich(whitener, cov + as_diagonal(floor / self.tol**2))
+        return ResidualNoise(whitener, cov + as_diagonal(floor / self.tol**2))
 
 
 @data_pass(in_numpy=False, reads_dependence=True)

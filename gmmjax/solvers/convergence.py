@@ -65,7 +65,7 @@ def judge(problem: Problem, point: Point, tol: float, kink: Kink | None = None) 
     noise, curvature, report = problem.examine(point)
     basis = orthonormalize(problem.free_jacobian(point))
     # In the basis, J'J is the identity.
-    slope, spread = times(basis.vectors, point.residual), sandwich(basis.vectors, noise)
+    slope, spread = times(basis.vectors, point.residual), noise.of(basis.vectors)
     errors = xp.sqrt(magnitude(diagonal(spread)))
     by_differences = partial(_curvature_by_differences, problem, point, basis, errors)
     if curvature is None:
@@ -95,7 +95,7 @@ def judge(problem: Problem, point: Point, tol: float, kink: Kink | None = None) 
     distance = where(receding, xp.maximum(distance, 10), where(within_rounding, 0, distance))
     distance = where(xp.isnan(distance), np.inf, distance)
     # Without a finite noise there is no yardstick: stop, and let the caller say why.
-    distance = where(all_finite(noise, lanes=lanes), distance, 0)
+    distance = where(all_finite(noise.cov, lanes=lanes), distance, 0)
     verdict = Verdict(basis, problem.held(point), step, report)
     return Judgement(verdict, curvature, distance, promise, convex & known, errors)
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from gmmjax.base.arrays import (
     Array,
+    all_finite,
     array_module,
     filled,
     for_lanes,
@@ -35,7 +36,7 @@ from gmmjax.base.linalg import (
 from gmmjax.base.status import RUNNING, Status, first_status
 from gmmjax.solvers.convergence import Verdict
 from gmmjax.solvers.minimize import Solution
-from gmmjax.solvers.problem import Point, Problem, Report, require_limits
+from gmmjax.solvers.problem import Point, Problem, Report, ResidualNoise, require_limits
 
 # Radii in units of the cloud's axes, which end as standard errors. Slopes come from the outer
 # shell, where the jumps average out (Hong, Mahajan and Nekipelov 2015).
@@ -108,7 +109,7 @@ class _Leg(NamedTuple):
     """A stretch of the walk, and the examination of the point where it ended."""
 
     walk: _Walk
-    noise: Array
+    noise: ResidualNoise
     report: Report
     status: Array
 
@@ -136,10 +137,10 @@ def _slopes(points: Array, values: Array) -> Array:
     return transposed(times(solver, values[:half] - values[half:]))
 
 
-def _errors(walk: _Walk, jacobian: Array, noise: Array) -> tuple[Array, Array, Array]:
+def _errors(walk: _Walk, jacobian: Array, noise: ResidualNoise) -> tuple[Array, Array, Array]:
     """The error ellipsoid in units of the axes: radii, directions, and which axes are seen."""
     basis = precise_basis(times(jacobian, walk.axes))
-    variances, directions = eigen(sandwich(basis.solver, noise))
+    variances, directions = eigen(noise.of(basis.solver))
     xp = array_module(variances)
     floor = 1e-12 * variances.max(axis=0) + np.finfo(working_dtype()).tiny ** 0.5
     return xp.sqrt(xp.maximum(variances, floor)), directions, basis.kept
@@ -177,7 +178,7 @@ def _bend(
     return (each(of_pair, pairs) ** 2).mean(axis=0) ** 0.5
 
 
-def _step(tol: float, context: tuple[Problem, Array, Array], walk: _Walk) -> _Walk:
+def _step(tol: float, context: tuple[Problem, ResidualNoise, Array], walk: _Walk) -> _Walk:
     (problem, noise, _), here, xp = context, walk.point, array_module(walk)
     inner, outer = (_shell(problem, walk, radii) for radii in (_INNER, _OUTER))
     slopes = _slopes(*outer)
@@ -276,7 +277,7 @@ def _round(tol: float, context: tuple[Problem, Array], state: _Leg) -> _Leg:
     target = radii * walk.cap
     confirmed = walk.settled & _agrees(target, 2.5)
     status = first_status(
-        (confirmed | ~xp.isfinite(noise).all(axis=(0, 1)), Status.CONVERGED),
+        (confirmed | ~all_finite(noise.cov, lanes=walk.point.lanes), Status.CONVERGED),
         (walk.blind >= _MOST_BLIND, Status.RANK_DEFICIENT),
         (walk.steps >= budget, Status.MAX_STEPS),
         otherwise=RUNNING,

@@ -18,7 +18,7 @@ from gmmjax.base.arrays import (
     working_dtype,
 )
 from gmmjax.base.errors import InputError, require_count
-from gmmjax.base.linalg import times, transposed
+from gmmjax.base.linalg import sandwich, times, transposed
 
 T = TypeVar("T")
 Bounds = tuple[Array, Array] | None  # (k,) each
@@ -57,10 +57,21 @@ class Point(NamedTuple):
         return times(magnitude(self.jacobian), magnitude(self.x))
 
 
+class ResidualNoise(NamedTuple):
+    """The covariance of r is M·cov·M'. Kept apart, the factors need no l×l×l product."""
+
+    whitener: Array  # (l, l)
+    cov: Array  # (l, l)
+
+    def of(self, combinations: Array) -> Array:
+        """(p, p): the covariance of a (p, l) matrix times r."""
+        return sandwich(times(combinations, self.whitener), self.cov)
+
+
 class Examination(NamedTuple):
     """What a test of convergence needs beyond a point's own fields."""
 
-    noise: Array  # (l, l): the covariance of r
+    noise: ResidualNoise
     curvature: Array | None  # (k, k): half the Hessian, less J'J; None leaves it to differences
     report: Report  # whatever the caller wants to know of the last point examined
 

@@ -12,7 +12,7 @@ from gmmjax.base.linalg import identity
 from gmmjax.base.status import Status
 from gmmjax.solvers.gauss_newton import GaussNewton
 from gmmjax.solvers.minimize import minimize
-from gmmjax.solvers.problem import Examination, Point, Problem
+from gmmjax.solvers.problem import Examination, Point, Problem, ResidualNoise
 from tests.common import slow
 
 
@@ -33,7 +33,8 @@ class Known(Problem):
 
     def examine(self, point):
         unknown = filled(point.lanes, np.nan, len(point.x), len(point.x))
-        return Examination(identity(len(point.residual), point.lanes), unknown, ())
+        unit = identity(len(point.residual), point.lanes)
+        return Examination(ResidualNoise(unit, unit), unknown, ())
 
 
 def rosenbrock(xp, one, a, b):
