@@ -62,9 +62,25 @@ def minimize(
         errors=zeros[0],
         zigzags=no,
     )
-    running = lambda _, state: state.status == RUNNING  # noqa: E731
-    end = repeat(partial(_round, solver, tol), running, (problem, budget), first)
+    step = _rounds_until_a_search if lanes and problem.may_kink else _round
+    end = repeat(partial(step, solver, tol), _is_running, (problem, budget), first)
     return Solution(end.progress.point, end.verdict, end.status, end.progress.steps)
+
+
+def _is_running(context: tuple[Problem, Array], state: _Round) -> Array:
+    return state.status == RUNNING
+
+
+def _rounds_until_a_search(
+    solver: Solver, tol: float, context: tuple[Problem, Array], state: _Round
+) -> _Round:
+    """A search among kinks takes many small steps, so lanes wait to take theirs together."""
+    return repeat(
+        partial(_round, solver, tol),
+        lambda context, state: _is_running(context, state) & ~state.zigzags,
+        context,
+        _round(solver, tol, context, state),
+    )
 
 
 def _round(solver: Solver, tol: float, context: tuple[Problem, Array], state: _Round) -> _Round:
