@@ -22,7 +22,9 @@ _TINY = 1 << 15
 # Up to this many, a call that gives more than is wanted is cheaper than another program.
 _SMALL = 1 << 18
 # Lanes go side by side until a call touches about this many numbers.
-_BATCH_NUMBERS, _WIDEST = 1 << 19, 128
+_BATCH_NUMBERS, _WIDEST, _NARROW = 1 << 19, 128, 4
+# So many numbers take as long as a program takes to compile. One in a loop counts for several.
+_REPAYS_A_PROGRAM, _LOOP_COST = 1 << 27, 4
 
 
 class Evaluator:
@@ -201,6 +203,7 @@ class ManyFits(_Compiled):
         """In a short run, each program saved is worth more than the time that it would save."""
         super().__init__(device)
         self._short_run, self._widest = short_run, _WIDEST
+        self._spare_numbers = 0
 
     def batch(self, function: MomentFunction, rows: int) -> int:
         return min(power_of_two(_BATCH_NUMBERS / _numbers(function, rows)), self._widest)
@@ -217,8 +220,18 @@ class ManyFits(_Compiled):
         return super()._options(function, rows) if self._widest == _WIDEST else ONE_CORE
 
     def __call__(self, part: Part, function: MomentFunction, inputs: Inputs, *more: Array) -> Array:
-        width, leaves = self.batch(function, inputs.weights.shape[-1]), _leaves(inputs, *more)
-        return in_batches(partial(self._of_batch, part, function, width, len(more)), width, leaves)
+        width = self._width_for(len(more[0]), function, inputs.weights.shape[-1])
+        of_batch = partial(self._of_batch, part, function, width, len(more))
+        return in_batches(of_batch, width, _leaves(inputs, *more))
+
+    def _width_for(self, lanes: int, function: MomentFunction, rows: int) -> int:
+        """A few stragglers get a narrow program, once spare lanes have cost as much as one."""
+        width = self.batch(function, rows)
+        if lanes > width // 4 or width <= 2 * _NARROW:
+            return width
+        cost = _LOOP_COST if function.loops else 1
+        self._spare_numbers += (width - lanes) * _numbers(function, rows) * cost
+        return _NARROW if self._spare_numbers > _REPAYS_A_PROGRAM else width
 
     def anticipate(
         self, part: Part, function: MomentFunction, inputs: Inputs, *more: Array
