@@ -101,7 +101,9 @@ class Quadratic(Criterion):
         return self.at(x)
 
     def examine(self, point: Point) -> Examination:
-        multiplier = self.backend.nobs**0.5 * times(transposed(self.whitener), point.residual)
+        multiplier = None
+        if self.backend.takes_hessian:
+            multiplier = self.backend.nobs**0.5 * times(transposed(self.whitener), point.residual)
         inputs = point.x, point.aux.mean, filled(point.lanes, np.nan), multiplier
         spread, curvature = self.backend.run(common.examine, *inputs, cov=self.cov)
         return Examination(

@@ -86,7 +86,7 @@ def examine(
     *,
     cov: Covariance,
 ) -> tuple[LongRun, Array | None]:
-    """S, and unless the model is heavy the Hessian of multiplier'ḡ.
+    """S, and given a multiplier the Hessian of multiplier'ḡ.
 
     A bandwidth of NaN leaves the choice to the covariance.
     """
@@ -95,7 +95,7 @@ def examine(
         return long_run_of(cov, MomentsAt(moments, x, mean), bandwidth)
 
     curvature = None
-    if multiplier is not None and not moments.formula.heavy:
+    if multiplier is not None:
         curvature = moments.in_batches(
             lambda few, *at: few.curvature(*at), x, multiplier, dense=False
         )
@@ -121,7 +121,7 @@ def long_run_at(
     """S at x."""
     bandwidth = filled(backend.lanes, np.nan) if bandwidth is None else bandwidth
     # Where the pass is compiled, a fit has done that already for one with a multiplier.
-    compiled = backend.compiles(examine, {"cov": cov.rule})
+    compiled = backend.takes_hessian and backend.compiles(examine, {"cov": cov.rule})
     unused = filled(backend.lanes, 0.0, len(mean)) if compiled else None
     return backend.run(examine, x, mean, bandwidth, unused, cov=cov.rule)[0]
 

@@ -152,9 +152,9 @@ class CompiledPasses:
         found = self._programs[known](rows)
         return found.packing.unpack(np.asarray(found.rows)[:count].T.copy())
 
-    def anticipate_test(self, formula: Formula, x: Array, multiplier: Array, cov: Hashable) -> None:
+    def anticipate_test(self, formula: Formula, arrays: tuple[Tree, ...], cov: Hashable) -> None:
         def start() -> None:
-            packing = _Packing.of_lanes((x, multiplier, multiplier[0], multiplier))
+            packing = _Packing.of_lanes(arrays)
             compile_ahead(
                 *self._request(formula, examine, packing, {"cov": cov}), ONE_CORE, self.device
             )

@@ -88,14 +88,15 @@ class Stack:
         return jax.tree.map(turned, found)
 
     def anticipate_test(
-        self, formula: Formula, places: np.ndarray, x: Array, cov: Hashable
+        self, formula: Formula, places: np.ndarray, x: Array, cov: Hashable, hessian: bool
     ) -> None:
-        multiplier = np.zeros((formula.size, len(places)), x.dtype)
+        mean = np.zeros((formula.size, len(places)), x.dtype)
+        multiplier = mean if hessian else None
         if self.in_numpy and formula.sampling is None:
             moments, arrays = self._in_numpy(formula, places, (x, multiplier))
             moments.anticipate_test(*arrays)
         else:
-            self._compiled.anticipate_test(formula, x, multiplier, cov)
+            self._compiled.anticipate_test(formula, (x, mean, mean[0], multiplier), cov)
 
     def _in_numpy(
         self,
@@ -161,6 +162,7 @@ class Lanes(Backend):
     nobs: Array
     valid: Array
     weight: Array | None
+    brief: bool = field(default=False, metadata={"static": True})
 
     in_numpy = property(lambda self: self.stack.in_numpy)  # type: ignore[assignment]
 
@@ -168,7 +170,7 @@ class Lanes(Backend):
         return self.stack.run(self.formula, self.places, function, arrays, settings)
 
     def anticipate_test(self, x: Array, cov: Hashable) -> None:
-        self.stack.anticipate_test(self.formula, self.places, x, cov)
+        self.stack.anticipate_test(self.formula, self.places, x, cov, self.takes_hessian)
 
     def under(self, formula: Formula) -> "Lanes":
         return replace(self, formula=formula)

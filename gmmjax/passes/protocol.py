@@ -84,6 +84,15 @@ class Backend:
     weight: Array | None  # the user's first weight
     # Where all lanes wait for the slowest, a fit fails after this many steps, and is run again.
     step_limit: Array | None = None
+    brief: bool = False  # as in `Formula.is_brief`
+
+    @property
+    def takes_hessian(self) -> bool:
+        """Whether the curvature comes from autodiff, and not from differences of the gradient."""
+        function = self.formula.function
+        if function is None or function.heavy:
+            return function is None
+        return function.affine or function.may_step or not self.brief
 
     @property
     def lanes(self) -> Shape:

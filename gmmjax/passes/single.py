@@ -62,6 +62,7 @@ class OneSample(Backend):
         self.platform = self._device.platform
         self.in_numpy = self.platform == "cpu"
         self._small = is_small(spec.numbers + getattr(sample.omega, "size", 0))
+        self.brief = not spec.block_rows and self.formula.is_brief(spec.rows)
         self._programs: dict[Hashable, Callable[..., Tree]] = {}
 
     def under(self, formula: Formula) -> "OneSample":
@@ -88,7 +89,7 @@ class OneSample(Backend):
 
     def anticipate_test(self, x: Array, cov: Hashable) -> None:
         if self.in_numpy and not self._spec.block_rows and self.formula.sampling is None:
-            self._moments.anticipate_test(x, self._moments.offset)
+            self._moments.anticipate_test(x, self._moments.offset if self.takes_hessian else None)
 
     def means(self, points: Array) -> Array:
         """ḡ at each column of a (k, points) matrix."""

@@ -85,6 +85,7 @@ class Stepped:
         self._compiled = compiles_passes(runner.job.size, sums, plain)
         outputs = function.size * (1 + moments.theta.size) if function else 0
         self._short = is_short(runner.job.size, outputs * runner.estimator.spec.rows)
+        self._brief = moments.formula.is_brief(runner.estimator.spec.rows, runner.job.size)
         around = size_in_bytes((runner.item, runner.blank)) // 4
         self.capacity = min(capacity_for(moments), lanes_within(around))
 
@@ -182,7 +183,8 @@ class Stepped:
             short_run=self._short,
             check=self._runner.require_running,
         )
-        return Lanes(stack, staged.formula, np.arange(count), theta, nobs, valid, weight)
+        brief = self._brief and stack.in_numpy
+        return Lanes(stack, staged.formula, np.arange(count), theta, nobs, valid, weight, brief)
 
 
 def _facts(staged: Inline) -> tuple[Array | None, ...]:

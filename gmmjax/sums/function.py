@@ -15,7 +15,14 @@ import jax.numpy as jnp
 from gmmjax.base.arrays import Array, working_dtype
 from gmmjax.base.linalg import identity
 from gmmjax.graphs import modes
-from gmmjax.graphs.analysis import has_loops, is_affine, is_separable, primitive_names, roughness
+from gmmjax.graphs.analysis import (
+    Roughness,
+    has_loops,
+    is_affine,
+    is_separable,
+    primitive_names,
+    roughness,
+)
 from gmmjax.graphs.graph import Graph
 from gmmjax.graphs.hoisting import Split, through_one_number
 from gmmjax.graphs.holding import hold
@@ -116,6 +123,11 @@ class MomentFunction:
     @cached_property
     def may_kink(self) -> bool:
         return bool(roughness(self.split.graph, self.split.theta))
+
+    @cached_property
+    def may_step(self) -> bool:
+        """Whether θ reaches a comparison, so that a difference could cross a kink."""
+        return roughness(self.split.graph, self.split.theta) >= Roughness.STEPS
 
     @cached_property
     def loops(self) -> bool:

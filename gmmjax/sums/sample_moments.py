@@ -27,6 +27,8 @@ T = TypeVar("T")
 _BATCH_NUMBERS = 1 << 17
 # For a batch of fewer lanes than this, the user's function gets a narrower program.
 _FEW_LANES = 8
+# Passes over this many numbers take about as long as a Hessian takes to compile.
+_BRIEF = 1 << 25
 
 
 class Sampling(NamedTuple):
@@ -56,6 +58,13 @@ class Formula(NamedTuple):
     @property
     def heavy(self) -> bool:
         return self.function is not None and self.function.heavy
+
+    def is_brief(self, rows: int, fits: int = 1) -> bool:
+        """Whether differences of the gradient take less time in all than compiling a Hessian."""
+        assert self.function is not None
+        function, k = self.function, len(self.function.whole.free)
+        rows = 1 if fits > 1 and function.affine_in_features else rows
+        return fits * k * (1 + k) * (rows * function.width + self.size**2) <= _BRIEF
 
 
 class Dependence(NamedTuple):
@@ -260,8 +269,8 @@ class SampleMoments:
 
         return self.per_row(self.total(sums))
 
-    def anticipate_test(self, x: Array, multiplier: Array) -> None:
-        """Start to compile what S and the curvature will need."""
+    def anticipate_test(self, x: Array, multiplier: Array | None) -> None:
+        """Start to compile what S will need, and with a multiplier the curvature."""
         function, whole = self.formula.function, self.formula.block_rows is None
         assert function is not None
         if (
@@ -272,7 +281,12 @@ class SampleMoments:
             self.evaluator.anticipate(parts.values, function, self._inputs(self.block), x)
         means = self.condensed or self
         function, block = means.formula.function or function, means.block
-        if whole and type(means) is SampleMoments and not (function.affine or function.heavy):
+        if (
+            whole
+            and multiplier is not None
+            and type(means) is SampleMoments
+            and not function.affine
+        ):
             more = x, block.mass, means._loading(multiplier, block)
             self.evaluator.anticipate(parts.hessian, function, means._inputs(block), *more)
 
