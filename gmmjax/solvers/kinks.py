@@ -129,7 +129,13 @@ def search_kinks(
         partial(_try, tol),
         lambda context, at: ~at.plan.ends & ~at.blocked & (at.progress.steps < context[2]),
         (problem, metric, xp.minimum(budget, progress.steps + _MOST_STEPS)),
-        _Search(progress, pieces, _plan(metric, pieces, whole, tol), reach=whole, blocked=no),
+        _Search(
+            progress,
+            pieces,
+            _plan(metric, pieces, whole, tol, _places(pieces) == 0),
+            reach=whole,
+            blocked=no,
+        ),
     )
     point, counts = end.progress.point, end.plan.weights > 0
     on_kinks = end.plan.ends & (counts.sum(axis=0) > 1)
@@ -146,7 +152,8 @@ def _places(pieces: _Pieces) -> Array:
     return for_lanes(np.arange(pieces.x.shape[1]), pieces.x.shape[2:])
 
 
-def _plan(metric: Metric, pieces: _Pieces, reach: Array, tol: float) -> _Plan:
+def _plan(metric: Metric, pieces: _Pieces, reach: Array, tol: float, likely: Array) -> _Plan:
+    """`likely`, (m,), is a guess at the pieces that will count, and has the first among them."""
     xp = array_module(pieces)
     away = times(metric.from_x, pieces.x[:, :1] - pieces.x)
     there, turn = times(transposed(metric.to_x), pieces.slope), times(metric.hessian, away)
@@ -155,7 +162,8 @@ def _plan(metric: Metric, pieces: _Pieces, reach: Array, tol: float) -> _Plan:
     depths = xp.maximum(magnitude(gaps), _DISTRUST * (turn * away).sum(axis=0))
     usable = xp.isfinite(depths)
     slopes, costs = where(usable, slopes, 0), where(usable, depths, 0)
-    weights = _least_on_simplex(reach * gram(times(metric.whitener, slopes)), costs, usable)
+    products = reach * gram(times(metric.whitener, slopes))
+    weights = _least_on_simplex(products, costs, usable, likely)
 
     slope = times(slopes, weights)
     newton = -weighted_by(metric.whitener, slope)
@@ -174,12 +182,12 @@ class _Mix(NamedTuple):
     left: Array  # how many more guesses may be made
 
 
-def _least_on_simplex(products: Array, costs: Array, usable: Array) -> Array:
+def _least_on_simplex(products: Array, costs: Array, usable: Array, likely: Array) -> Array:
     """The weights w ≥ 0 with sum 1 that minimise w'·products·w / 2 + costs'w, by active sets."""
     scale = diagonal(products).max(axis=0) + np.finfo(costs.dtype).tiny
     # A constant added to every product changes nothing on the simplex.
     matrix = products / scale + 1 + epsilon() ** 0.7 * identity(len(costs), costs.shape[1:])
-    first = _Mix(0 * costs, usable, filled(costs.shape[1:], 2 * len(costs)))
+    first = _Mix(0 * costs, usable & likely, filled(costs.shape[1:], 2 * len(costs)))
     mix = repeat(_remix, lambda _, mix: mix.left > 0, (matrix, costs / scale, usable), first)
     weights = where(mix.weights > 0, mix.weights, 0)
     return weights / weights.sum(axis=0)
@@ -218,7 +226,7 @@ def _try(tol: float, context: tuple[Problem, Metric, Array], search: _Search) ->
     spare = places == worth.argmin(axis=0)
     versions = zip(_Pieces.of(lowest), _Pieces.of(other), search.pieces, strict=True)
     pieces = _Pieces(*(where(places == 0, a, where(spare, b, kept)) for a, b, kept in versions))
-    following = _plan(metric, pieces, search.reach, tol)
+    following = _plan(metric, pieces, search.reach, tol, (places == 0) | spare | (plan.weights > 0))
     # A failed step that teaches nothing new has met a bend or a jump, not a kink.
     in_vain = ~accepted & ~(following.gain < 0.8 * plan.gain)
     resolved = accepted & (plan.gain > rounding(point))
@@ -226,7 +234,11 @@ def _try(tol: float, context: tuple[Problem, Metric, Array], search: _Search) ->
     shorter = resolved & (fall < 0.4 * plan.gain)
     reach = search.reach * where(in_vain, 0.25, where(longer, 2, where(shorter, 0.5, 1)))
     reach = reach.astype(search.reach.dtype)
-    following = amend(reach != search.reach, lambda _: _plan(metric, pieces, reach, tol), following)
+    following = amend(
+        reach != search.reach,
+        lambda last: _plan(metric, pieces, reach, tol, (places == 0) | (last.weights > 0)),
+        following,
+    )
     progress = search.progress._replace(point=lowest, steps=search.progress.steps + 1)
     blocked = (trial.x != aim).any(axis=0) | (reach < 1e-3)
     return _Search(progress, pieces, following, reach=reach, blocked=blocked)
