@@ -1,7 +1,6 @@
 """What the operations of a moment function reveal about it."""
 
 import enum
-import math
 from collections.abc import Iterable, Iterator, Sequence
 
 import jax.extend.core as core
@@ -14,6 +13,8 @@ _LINEAR = frozenset(
     "add add_any sub neg slice squeeze reshape broadcast_in_dim transpose concatenate "
     "stack unstack split tile reduce_sum cumsum copy pad rev convert_element_type".split()
 )
+# A guess, for a loop whose length is not known beforehand.
+_USUAL_TURNS = 64
 _INDEXING = ("gather", "dynamic_slice")
 # Every other operation is suspect. A root, or a steep sigmoid, can make a sign of its argument.
 _SMOOTH = _LINEAR | frozenset(
@@ -142,10 +143,18 @@ def has_loops(graph: Graph) -> bool:
 
 
 def widest_value(graph: Graph) -> float:
-    """The size of the largest value that is computed; infinite if a loop hides the work."""
-    if has_loops(graph):
-        return math.inf
-    return max((graph.size(var) for op in graph.ops for var in op.outputs), default=1)
+    """The size of the largest value that is computed. A loop counts all of its values."""
+    loops = (op.detail for op in graph.ops if op.inner and isinstance(op.detail, core.JaxprEqn))
+    hidden = max(map(_work_in_loops, loops), default=0) if has_loops(graph) else 0
+    return max(hidden, *(graph.size(var) for op in graph.ops for var in op.outputs), 1)
+
+
+def _work_in_loops(eqn: core.JaxprEqn) -> float:
+    """Roughly how many numbers the operation computes."""
+    turns = _USUAL_TURNS if eqn.primitive.name == "while" else eqn.params.get("length", 1)
+    inside = [inner for jaxpr in core.jaxprs_in_params(eqn.params) for inner in jaxpr.eqns]
+    own = sum(getattr(var.aval, "size", 1) for var in eqn.outvars)
+    return own + turns * sum(map(_work_in_loops, inside))
 
 
 def narrows_to_float32(graph: Graph) -> bool:

@@ -61,7 +61,8 @@ class OneSample(Backend):
         self._device = self._devices[0]
         self.platform = self._device.platform
         self.in_numpy = self.platform == "cpu"
-        self._small = is_small(spec.numbers + getattr(sample.omega, "size", 0))
+        loops = formula.function is not None and formula.function.loops
+        self._small = is_small(spec.numbers + getattr(sample.omega, "size", 0)) and not loops
         self.brief = not spec.block_rows and self.formula.is_brief(spec.rows)
         self._programs: dict[Hashable, Callable[..., Tree]] = {}
 

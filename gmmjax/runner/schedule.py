@@ -19,6 +19,8 @@ _WIDEST = 1 << 16
 _LEAST_CALLS, _WORTH_A_CALL = 8, 256
 # A stepped chunk touches about this many numbers in a pass, so that progress shows often.
 _CHUNK_NUMBERS, _LEAST_CHUNK = 1 << 30, 128
+# With fewer numbers than this in a pass, a second thread only waits for Python's lock.
+_WORTH_A_THREAD = 1 << 22
 # Fusing takes some seconds to compile, and then saves some tens of microseconds on a small fit.
 _LONG_RUN = 1 << 17
 # For so few sums one compiled sweep beats BLAS, and this many fits repay its compilation.
@@ -95,7 +97,7 @@ def _threads(lane_bytes: int, devices: Sequence[jax.Device]) -> int:
 def stepped(work: Work, devices: Sequence[jax.Device]) -> Schedule:
     """For a CPU: a thread for each core, each stepping through a stack."""
     chunk = min(work.capacity, max(power_of_two(_CHUNK_NUMBERS / work.numbers), _LEAST_CHUNK))
-    group = min(power_of_two(_CHUNK_NUMBERS / 1024 / work.numbers), chunk)
+    group = min(power_of_two(_WORTH_A_THREAD / work.numbers), chunk)
     return Schedule(False, work.capacity, chunk, _threads(work.footprint, devices), group)
 
 
