@@ -29,7 +29,8 @@ def _screened(columns: list[Array]) -> tuple[np.ndarray, np.ndarray]:
 def _suspect(series: np.ndarray) -> int | None:
     """The row that lies furthest beyond its column's own tail, or that sums the others."""
     series = np.where(np.isfinite(series), series, np.nan)
-    gaps = np.nan_to_num(np.abs(series - np.nanmedian(series, axis=1, keepdims=True)))
+    median = np.nanmedian if np.isnan(series).any() else np.median
+    gaps = np.nan_to_num(np.abs(series - median(series, axis=1, keepdims=True)))
     top = -np.sort(-gaps, axis=1)[:, : min(_TAIL, gaps.shape[1] // 2) + 1]
     # Under a Pareto tail these spacings are exponential with one mean (Hill 1975).
     spacings = np.log(top[:, :-1] / top[:, 1:]) * np.arange(1, top.shape[1])
