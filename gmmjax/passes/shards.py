@@ -1,6 +1,6 @@
 """Spread the passes over one large sample across cores and devices.
 
-On a CPU the user's own arrays are read a few thousand rows at a time, so no copy of them is held.
+On a CPU the user's own arrays are read a shard at a time, so no copy of them is held.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ import numpy as np
 from gmmjax.base.arrays import Array, Tree, on_host
 from gmmjax.base.compilation import ONE_CORE, executable
 from gmmjax.base.jax_settings import JaxSettings
-from gmmjax.base.memory import core_count
+from gmmjax.base.memory import core_count, power_of_two
 from gmmjax.inputs.sample import Sample
 from gmmjax.moments.spec import MomentSpec
 from gmmjax.passes.protocol import PassSettings
@@ -25,6 +25,8 @@ from gmmjax.sums.sample_moments import Formula, SampleMoments
 from gmmjax.sums.staging import block_of, constants_of, offset_of, shared_values
 
 T = TypeVar("T")
+# A shard of several blocks spreads the cost of Python, if enough shards are left for the cores.
+_MOST_BLOCKS, _LEAST_SHARDS = 8, 12
 
 
 class Shards:
@@ -40,11 +42,9 @@ class Shards:
         devices: list[jax.Device],
     ) -> None:
         assert spec.block_rows is not None and formula.function is not None
-        length, split, constants = (
-            spec.block_rows,
-            formula.function.split,
-            constants_of(spec, sample),
-        )
+        split, constants = formula.function.split, constants_of(spec, sample)
+        blocks = power_of_two(min(spec.rows / spec.block_rows / _LEAST_SHARDS, _MOST_BLOCKS))
+        length = spec.block_rows * (1 if spec.accelerated else blocks)
         shared, offset = shared_values(spec, split, constants, {}), offset_of(spec, sample)
 
         def shard(first: int) -> SampleMoments:
@@ -74,7 +74,7 @@ class Shards:
         jax_settings, body = JaxSettings.current(), partial(function, **settings)
 
         def of_shard(device: jax.Device, first: int) -> T:
-            moments = replace(self._shard(first), formula=formula)
+            moments = replace(self._shard(first), formula=formula._replace(block_rows=None))
             if self._in_numpy:
                 return body(replace(moments, evaluator=self._evaluator), *arrays)
             key, inputs = (function, *settings.items()), (moments, *jax.device_put(arrays, device))

@@ -3,6 +3,8 @@
 A matrix is (p, n), with its rows last, and weights are (n,). In NumPy either may have lanes.
 """
 
+import math
+
 import jax
 import numpy as np
 
@@ -12,6 +14,7 @@ from gmmjax.sums.lanes import is_shared
 
 # Up to this many sums, a dot product for each is quicker than a matrix product.
 _FEW_SUMS = 36
+_LONG_ROWS, _SMALL_RESULT = 2048, 500
 # From this many lanes it pays to multiply out the pairs of shared rows, this many at a time.
 _MANY_LANES, _PAIR_NUMBERS = 12, 1 << 18
 
@@ -23,12 +26,26 @@ def inner(a: Array, b: Array) -> Array:
     a, b = np.asarray(a), np.asarray(b)
     if a.ndim > 2 and len(a) > 1 and is_shared(b):
         # The lanes become the rows of one product.
-        product = b.reshape(b.shape[-2:]) @ a.reshape(-1, a.shape[-1]).T
+        product = _matmul(b.reshape(b.shape[-2:]), a.reshape(-1, a.shape[-1]).T)
         return product.T.reshape(*a.shape[:-1], -1)
     adjacent = a.strides[-1] == b.strides[-1] == a.itemsize
-    if adjacent and a.shape[-2] * b.shape[-2] <= _FEW_SUMS:
+    if adjacent and a.shape[-2] * b.shape[-2] <= _FEW_SUMS and a.shape[-1] < _LONG_ROWS:
         return np.vecdot(a[..., None, :], b[..., None, :, :])
-    return a @ b.mT
+    return _matmul(a, b.mT)
+
+
+def _matmul(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """`@` keeps Python's lock if its result is small, however long it takes. `dot` lets it go."""
+    lanes = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+    if (
+        a.ndim != b.ndim
+        or a.shape[-1] < _LONG_ROWS
+        or math.prod(lanes) * a.shape[-2] * b.shape[-1] > _SMALL_RESULT
+    ):
+        return a @ b
+    if not lanes:
+        return np.dot(a, b) if a.flags.forc and b.flags.forc else a @ b
+    return np.stack([_matmul(a[i % len(a)], b[i % len(b)]) for i in range(lanes[0])])
 
 
 def symmetric_inner(a: Array, b: Array) -> Array:

@@ -213,7 +213,8 @@ class SampleMoments:
             return rows - where(present[..., None, :], shift, 0)
         # In place, this spares NumPy two more arrays as large as the contributions.
         rows -= shift
-        rows.mT[np.broadcast_to(~present, rows.mT.shape[:-1])] = 0  # type: ignore[index]
+        if not present.all():
+            rows.mT[np.broadcast_to(~present, rows.mT.shape[:-1])] = 0  # type: ignore[index]
         return rows
 
     def mean(self, x: Array) -> Array:
