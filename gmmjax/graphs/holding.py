@@ -7,11 +7,24 @@ import jax
 import numpy as np
 
 from gmmjax.base.arrays import Array, working_dtype
-from gmmjax.graphs.graph import Graph, needed_ops
+from gmmjax.graphs.graph import Graph, Op, Values, needed_ops
 
 _SELECTIONS = frozenset(
     ["slice", "dynamic_slice", "gather", "squeeze", "reshape", "split", "unstack"]
 )
+
+
+def _selected(graph: Graph, op: Op, known: Values) -> Sequence[Array]:
+    """The usual selections are made in NumPy, since JAX would compile each."""
+    source = np.asarray(known[op.inputs[0]])
+    if op.name == "slice":
+        starts, limits = op.params["start_indices"], op.params["limit_indices"]
+        strides = op.params["strides"] or (1,) * source.ndim
+        return [source[tuple(map(slice, starts, limits, strides))]]
+    if op.name in ("squeeze", "reshape") and (op.name == "squeeze" or not op.params["dimensions"]):
+        return [source.reshape(graph.types[op.outputs[0]].shape)]
+    with jax.ensure_compile_time_eval():
+        return graph.replay([op], known, op.outputs)
 
 
 def hold(graph: Graph, theta: int, free: Sequence[int]) -> tuple[Graph, int]:
@@ -26,8 +39,7 @@ def hold(graph: Graph, theta: int, free: Sequence[int]) -> tuple[Graph, int]:
     for op in graph.ops:
         selects = op.name in _SELECTIONS and op.inputs[0] in twins
         if selects and all(index in graph.literals for index in op.inputs[1:]):
-            with jax.ensure_compile_time_eval():
-                moves.update(zip(op.outputs, graph.replay([op], moves, op.outputs), strict=True))
+            moves.update(zip(op.outputs, _selected(graph, op, moves), strict=True))
             twins.update({var: graph.new(graph.types[var]) for var in op.outputs})
             held.update({var: twins[var] for var in op.outputs if not np.asarray(moves[var]).any()})
             inputs = (twins[op.inputs[0]], *op.inputs[1:])
