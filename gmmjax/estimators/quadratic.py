@@ -47,7 +47,7 @@ class Criterion(Problem):
 
     @property
     def rescues(self) -> bool:
-        return self.backend.step_limit is None and not self.backend.formula.affine
+        return not (self.backend.is_lean or self.backend.formula.affine)
 
     @property
     def may_kink(self) -> bool:

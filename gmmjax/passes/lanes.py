@@ -163,6 +163,7 @@ class Lanes(Backend):
     valid: Array
     weight: Array | None
     brief: bool = field(default=False, metadata={"static": True})
+    step_limit: Array | None = None
 
     in_numpy = property(lambda self: self.stack.in_numpy)  # type: ignore[assignment]
 

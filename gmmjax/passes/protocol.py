@@ -87,6 +87,11 @@ class Backend:
     brief: bool = False  # as in `Formula.is_brief`
 
     @property
+    def is_lean(self) -> bool:
+        """Whether to leave out what few fits need, since it would have to be compiled."""
+        return False
+
+    @property
     def takes_hessian(self) -> bool:
         """Whether the curvature comes from autodiff, and not from differences of the gradient."""
         function = self.formula.function
@@ -160,6 +165,10 @@ class Inline(Backend):
     formula = property(lambda self: self.moments.formula)  # type: ignore[assignment]
     theta = property(lambda self: self.moments.theta)  # type: ignore[assignment]
     nobs = property(lambda self: self.moments.nobs)  # type: ignore[assignment]
+
+    @property
+    def is_lean(self) -> bool:
+        return self.step_limit is not None
 
     def run(self, function: Callable[..., T], *arrays: Tree, **settings: Hashable) -> T:
         bound = partial(function, **settings)

@@ -123,7 +123,7 @@ class NestedRunner(Runner):
     @property
     def tasks(self) -> Schedule:
         chunk = self._chunk_size or self._group * _GROUPS_IN_A_TASK
-        return self._inner.schedule._replace(chunk=chunk, group=min(self._group, chunk))
+        return self._inner.schedule._replace(chunk=chunk, group=min(self._group, chunk), pooled=1)
 
     def halt(self) -> None:
         super().halt()

@@ -47,6 +47,10 @@ def _out_of_memory(error: Exception) -> bool:
     return isinstance(error, MemoryError) or (bool(signs) and failed)
 
 
+# Most fits take fewer steps than this. Where over this share do not, the limit is dropped.
+_HURRIED_STEPS, _FEW_STRAGGLERS = 20, 1 / 8
+
+
 class Resident(NamedTuple):
     """What all replications read, and so is sent to a device once."""
 
@@ -164,16 +168,24 @@ class Runner:
         return other
 
     def run(self, chunk: Chunk) -> Leaves:
-        """These replications, in as many calls as the schedule and the memory require."""
-        parts, done = [], 0
+        """These replications, in as many calls as the schedule and the memory require.
+
+        A straggler pays Python's whole cost at each step. So if there are several stacks, each is
+        given few steps, and the fits that need more start again together.
+        """
+        parts, done, hurried = [], 0, 0
+        hurries = not self.schedule.fused and len(chunk.indices) > 2 * self.schedule.chunk
         while done < len(chunk.indices):
-            schedule = self.schedule
+            schedule = self.schedule._replace(step_limit=_HURRIED_STEPS if hurries else None)
             try:
                 with self._scope():
                     parts.append(
                         self.call(schedule, chunk.take(slice(done, done + schedule.chunk)))
                     )
                 done += schedule.chunk
+                if hurries:
+                    hurried = done
+                    hurries = np.mean(self.fit_arrays(parts[-1])["status"] != 0) <= _FEW_STRAGGLERS
             except (RuntimeError, ValueError, MemoryError) as error:
                 if not _out_of_memory(error):
                     raise
@@ -182,8 +194,16 @@ class Runner:
                         "A single replication does not fit in memory. Use smaller samples or a "
                         "larger machine."
                     ) from error
-                self.schedule = schedule.narrowed(schedule.chunk // 2)
-        return self._joined(parts)
+                self.schedule = schedule.narrowed(schedule.chunk // 2)._replace(step_limit=None)
+        with self._scope():
+            return self._with_failures_refitted(self._joined(parts), chunk, hurried)
+
+    def _with_failures_refitted(self, results: Leaves, chunk: Chunk, limited: int) -> Leaves:
+        """The first `limited` fits had few steps and no second attempts, so may yet converge."""
+        if len(failed := np.flatnonzero(self.fit_arrays(results)["status"][:limited])):
+            for result, leaf in zip(results, self._on_host(chunk.take(failed)), strict=True):
+                result[failed] = leaf
+        return results
 
     def refit(self, chunk: Chunk, nudge: Callable[[Fit], Fit] | None = None) -> Leaves:
         """Some replications again. `nudge` changes their fits before the statistic."""
@@ -200,16 +220,12 @@ class Runner:
         """At most `schedule.chunk` replications, on this thread's device."""
         device = self.own_device()
         if not schedule.fused:
-            return self._step(device, schedule.lanes, chunk)
+            return self._step(device, schedule.lanes, chunk, step_limit=schedule.step_limit)
         resident = self._resident_on(device)
         if not schedule.wide:
             return self.fused.run(resident, device, schedule.chunk, schedule.lanes, chunk)
         results = self.fused.run_wide(resident, device, schedule.lanes, chunk)
-        # The wide program has few steps and no second attempts, so only the CPU may fail a fit.
-        if len(failed := np.flatnonzero(self.fit_arrays(results)["status"])):
-            for result, leaf in zip(results, self._on_host(chunk.take(failed)), strict=True):
-                result[failed] = leaf
-        return results
+        return self._with_failures_refitted(results, chunk, len(chunk.indices))
 
     @contextmanager
     def _scope(self) -> Iterator[None]:
@@ -228,12 +244,14 @@ class Runner:
         width: int,
         chunk: Chunk,
         nudge: Callable[[Fit], Fit] | None = None,
+        step_limit: int | None = None,
     ) -> Leaves:
         with jax.default_device(device):
             common = self._placed.get(
                 "common", lambda: self.stepped.common(on_host(self.resident.shared), device)
             )
-            return self.stepped.run(self._resident_on(device), common, device, width, chunk, nudge)
+            resident = self._resident_on(device)
+            return self.stepped.run(resident, common, device, width, chunk, nudge, step_limit)
 
     def _resident_on(self, device: jax.Device) -> Resident:
         return self._placed.get(

@@ -21,6 +21,7 @@ _LEAST_CALLS, _WORTH_A_CALL = 8, 256
 _CHUNK_NUMBERS, _LEAST_CHUNK = 1 << 30, 128
 # With fewer numbers than this in a pass, a second thread only waits for Python's lock.
 _WORTH_A_THREAD = 1 << 22
+_POOL_NUMBERS, _MOST_POOLED = 1 << 27, 16
 # Fusing takes some seconds to compile, and then saves some tens of microseconds on a small fit.
 _LONG_RUN = 1 << 17
 # For so few sums one compiled sweep beats BLAS, and this many fits repay its compilation.
@@ -54,10 +55,12 @@ class Schedule(NamedTuple):
     threads: int
     group: int = 1  # fewer than this many are not worth a thread of their own
     wide: bool = False  # whether a whole chunk goes side by side
+    pooled: int = 1  # calls in a thread's task, whose stragglers are fitted again together
+    step_limit: int | None = None  # after which a stepped fit is left for that
 
     def resized(self, chunk: int) -> "Schedule":
         if not self.fused:
-            return self._replace(chunk=min(chunk, self.lanes))
+            return self._replace(chunk=min(chunk, self.lanes), pooled=1)
         lanes = chunk if self.wide else min(self.lanes, chunk)
         return self._replace(lanes=lanes, chunk=chunk)
 
@@ -98,7 +101,9 @@ def stepped(work: Work, devices: Sequence[jax.Device]) -> Schedule:
     """For a CPU: a thread for each core, each stepping through a stack."""
     chunk = min(work.capacity, max(power_of_two(_CHUNK_NUMBERS / work.numbers), _LEAST_CHUNK))
     group = min(power_of_two(_WORTH_A_THREAD / work.numbers), chunk)
-    return Schedule(False, work.capacity, chunk, _threads(work.footprint, devices), group)
+    pooled = min(power_of_two(_POOL_NUMBERS / (chunk * work.numbers)), _MOST_POOLED)
+    threads = _threads(work.footprint, devices)
+    return Schedule(False, work.capacity, chunk, threads, group, pooled=pooled)
 
 
 def narrow(work: Work, devices: Sequence[jax.Device]) -> Schedule:

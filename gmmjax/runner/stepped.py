@@ -110,6 +110,7 @@ class Stepped:
         width: int,
         chunk: Chunk,
         nudge: Callable[[Fit], Fit] | None = None,
+        step_limit: int | None = None,
     ) -> Leaves:
         """`nudge` changes the fits before the statistic."""
         (setup, statistic, shared), count = resident, len(chunk.indices)
@@ -118,6 +119,8 @@ class Stepped:
         in_batches(setup, self._own, self._buffers[0], tuple(chunk), stacks)
         with full_precision():
             backend = self._passes(stacks, common, count, width, device)
+            if step_limit is not None:
+                backend = replace(backend, step_limit=np.array(step_limit))
             arrays, fit = self._runner.job.compute(self._runner.estimator, backend)
 
         def lanes_first(leaf: np.ndarray) -> np.ndarray:

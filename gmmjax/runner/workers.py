@@ -115,7 +115,12 @@ class Threads:
     def span(self, total: int) -> int:
         """How many replications to put in each task, so that every worker gets some."""
         tasks = self.runner.tasks
-        return min(tasks.chunk, math.ceil(total / self.workers / tasks.group) * tasks.group)
+        share = math.ceil(total / self.workers / tasks.group) * tasks.group
+        if share <= tasks.chunk:
+            return share
+        # Tasks of equal length, so that no thread is left alone with a long one.
+        calls = math.ceil(share / tasks.chunk)
+        return tasks.chunk * math.ceil(calls / math.ceil(calls / tasks.pooled))
 
     def submit(self, chunk: Chunk, *, again: bool = False) -> Pending:
         return self.pool.submit(self.runner.run, chunk)

@@ -23,8 +23,8 @@ _TINY = 1 << 15
 _SMALL = 1 << 18
 # Lanes go side by side until a call touches about this many numbers.
 _BATCH_NUMBERS, _WIDEST, _NARROW = 1 << 19, 128, 4
-# So many numbers take as long as a program takes to compile. One in a loop counts for several.
-_REPAYS_A_PROGRAM, _LOOP_COST = 1 << 27, 4
+# So many numbers take about half as long as compiling a program. One in a loop counts for several.
+_REPAYS_A_PROGRAM, _LOOP_COST = 1 << 25, 4
 
 
 class Evaluator:
@@ -225,7 +225,7 @@ class ManyFits(_Compiled):
         return in_batches(of_batch, width, _leaves(inputs, *more))
 
     def _width_for(self, lanes: int, function: MomentFunction, rows: int) -> int:
-        """A few stragglers get a narrow program, once spare lanes have cost as much as one."""
+        """A few stragglers get a narrow program, once spare lanes have cost enough."""
         width = self.batch(function, rows)
         if lanes > width // 4 or width <= 2 * _NARROW:
             return width

@@ -70,3 +70,20 @@ def test_the_limits_of_a_batch_job_are_seen(own, files, tmp_path, monkeypatch):
     monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "own")
     monkeypatch.setattr(memory, "_cgroup_limits", memory._cgroup_limits.__wrapped__)
     assert (memory.memory_limit(), memory.core_count()) == (10**6, 1)
+
+
+def test_stragglers_of_several_stacks_end_as_they_would_alone():
+    def in_small_stacks(work, devices):
+        return schedule.Schedule(False, work.capacity, 16, threads=1, pooled=8)
+
+    x = np.random.default_rng(0).normal(2, 0.1, (64, 40))
+    x[[3, 40]] *= -1  # no root
+    x[20] *= 1e-40  # a long way down
+    model = gj.GMM(lambda theta, x: jnp.array([x - jnp.exp(theta), x**2 - jnp.exp(2 * theta)]))
+    pooled = gj.fit_many(model, x, 0.0, executor=schedule.Scheduled(in_small_stacks))
+    plain = gj.fit_many(model, x, 0.0)
+    alone = model.fit(x[20], 0.0)
+    assert alone.steps > 20
+    assert pooled.status.tolist() == plain.status.tolist()
+    close(pooled.params[20], alone.params)
+    close(pooled.params[pooled.converged], plain.params[plain.converged])
