@@ -101,14 +101,16 @@ class Quadratic(Criterion):
         return self.at(x)
 
     def examine(self, point: Point) -> Examination:
-        multiplier = None
-        if self.backend.takes_hessian:
-            multiplier = self.backend.nobs**0.5 * times(transposed(self.whitener), point.residual)
+        multiplier = self.multiplier(point) if self.backend.takes_hessian else None
         inputs = point.x, point.aux.mean, filled(point.lanes, np.nan), multiplier
         spread, curvature = self.backend.run(common.examine, *inputs, cov=self.cov)
         return Examination(
             self.noise(self.whitener, spread.cov, point.x, point.aux), curvature, spread
         )
+
+    def multiplier(self, point: Point) -> Array:
+        """(l,): the curvature is the Hessian of this times ḡ."""
+        return self.backend.nobs**0.5 * times(transposed(self.whitener), point.residual)
 
     def values(self, x: Array) -> Array:
         return self.backend.run(common.mean, x)
@@ -173,7 +175,7 @@ class Quadratic(Criterion):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SteadyQuadratic(Quadratic):
-    """For an S that is costly and does not move with θ. It is NaN where it is not yet known."""
+    """For an S that does not move with θ. It is NaN where it is not yet known."""
 
     spread: LongRun
 
@@ -183,7 +185,11 @@ class SteadyQuadratic(Quadratic):
             lambda _: common.long_run_at(self.backend, self.cov, point.x, point.aux.mean),
             self.spread,
         )
-        return Examination(self.noise(self.whitener, spread.cov, point.x, point.aux), None, spread)
+        curvature = None
+        if self.backend.takes_hessian and self.backend.formula.sampling is None:
+            curvature = self.backend.run(common.hessian, point.x, self.multiplier(point))
+        noise = self.noise(self.whitener, spread.cov, point.x, point.aux)
+        return Examination(noise, curvature, spread)
 
 
 def rounding_of_mean(x: Array, at: Evaluation) -> Array:

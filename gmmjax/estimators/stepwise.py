@@ -74,11 +74,11 @@ def stepwise(
         stages=zero,
         steps=zero,
     )
-    if estimator.spec.has_constant_cov:
-        cov = long_run_at(backend, estimator.cov, x, at.mean).cov
-        # From a wild start, the simulated statistics would round the data's away.
+    if _takes_cov_once(estimator, backend):
+        cov, bandwidth = long_run_at(backend, estimator.cov, x, at.mean)
+        # From a wild start, the model's statistics would round the data's away.
         resolved = (epsilon() ** 0.5 * at.mean**2 < diagonal(cov)).all(axis=0)
-        start = start._replace(moment_cov=void_unless(resolved, cov))
+        start = start._replace(moment_cov=void_unless(resolved, cov), bandwidth=bandwidth)
     solver = estimator.solver
     tries_again = isinstance(solver, GaussNewton) and solver.max_steps >= _FEW_STEPS
     state = _Stages(
@@ -89,6 +89,17 @@ def stepwise(
         Attempts.first(start) if tries_again and backend.step_limit is None else None,
     )
     return repeat(partial(_stage, estimator), _goes_on, backend, state).estimate
+
+
+def _takes_cov_once(estimator: Estimator, backend: Backend) -> bool:
+    """Whether θ only shifts the moments, so that their centred S does not move."""
+    cov, formula = estimator.cov, backend.formula
+    if formula.sampling is not None or formula.function is None:
+        return estimator.spec.has_constant_cov
+    plain = "instruments" not in estimator.spec.parts and estimator.weights_leaf is None
+    return (
+        backend.in_numpy and plain and cov.center and cov.in_numpy and formula.function.only_shifts
+    )
 
 
 def _goes_on(backend: Backend, state: _Stages) -> Array:
@@ -104,7 +115,7 @@ def _stage(estimator: Estimator, backend: Backend, state: _Stages) -> _Stages:
     tol = tolerance(estimator.solver) / (10 if iterated and not estimator.by_values else 1)
     common = backend, estimator.free_bounds(backend.lanes), estimator.cov.rule, tol, whitener
     problem = Quadratic(*common)
-    if estimator.spec.has_constant_cov:
+    if _takes_cov_once(estimator, backend):
         problem = SteadyQuadratic(*common, LongRun(before.moment_cov, before.bandwidth))
     start = problem.point(before.x, Evaluation(before.mean, before.jacobian))
     budget = filled(backend.lanes, estimator.solver.max_steps)

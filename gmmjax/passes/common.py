@@ -46,6 +46,12 @@ def directional(moments: SampleMoments, x: Array, move: Array) -> tuple[Array, A
 
 
 @data_pass(averages=True, batches_itself=True)
+def hessian(moments: SampleMoments, x: Array, multiplier: Array) -> Array:
+    """(k, k): of multiplier'ḡ."""
+    return moments.in_batches(lambda few, *at: few.curvature(*at), x, multiplier, dense=False)
+
+
+@data_pass(averages=True, batches_itself=True)
 def instrument_moments(moments: SampleMoments) -> Array:
     if _shares_instruments(moments):
         return moments.instrument_moments()
@@ -94,11 +100,7 @@ def examine(
     def of_batch(moments: SampleMoments, x: Array, mean: Array, bandwidth: Array) -> LongRun:
         return long_run_of(cov, MomentsAt(moments, x, mean), bandwidth)
 
-    curvature = None
-    if multiplier is not None:
-        curvature = moments.in_batches(
-            lambda few, *at: few.curvature(*at), x, multiplier, dense=False
-        )
+    curvature = None if multiplier is None else hessian(moments, x, multiplier)
     if _shares_instruments(moments):
         matrix = cov.from_shared_rows(MomentsAt(moments, x, mean))
         if matrix is not None:

@@ -12,7 +12,7 @@ import numpy as np
 from gmmjax.base.arrays import Array, Tree, in_working_precision
 from gmmjax.base.linalg import for_the_algebra
 from gmmjax.base.memory import power_of_two
-from gmmjax.passes.common import directional, linearize, mean
+from gmmjax.passes.common import directional, hessian, linearize, mean
 from gmmjax.passes.compiled import CompiledPasses
 from gmmjax.passes.protocol import Backend, PassSettings, needs_compiling, traits_of
 from gmmjax.sums.condensing import condensed
@@ -24,7 +24,7 @@ T = TypeVar("T")
 # Enough lanes to spread the cost of each NumPy call, in little enough memory for every thread.
 _MOST_LANES, _STACK_BYTES = 1024, 1 << 27
 _SHARED_BLOCK = 1 << 12
-_OF_MEANS = (linearize, mean, directional)
+_OF_MEANS = (linearize, mean, directional, hessian)
 
 
 def size_in_bytes(tree: Tree) -> int:
