@@ -6,10 +6,13 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import gmmjax as gj
 from gmmjax.base import memory
+from gmmjax.runner import schedule
 from tests import study
 from tests.common import ROOT, close, numbers
 
