@@ -221,18 +221,33 @@ def whiten(cov: Array) -> tuple[Array, Array]:
     return whitener * scale, array_module(regular).all(regular, axis=0)
 
 
+def _regular_root(unit: Array) -> Array | None:
+    """In NumPy, Cholesky's upper factor if no lane has a negligible pivot. That is far quicker."""
+    if not isinstance(unit, np.ndarray):
+        return None
+    try:
+        root = np.linalg.cholesky(unit.T).T
+    except np.linalg.LinAlgError:
+        return None
+    return root if (diagonal(root) ** 2 > negligible()).all() else None
+
+
 @_traced_once
 def square_root(matrix: Array) -> Array:
     """The triangular M with M'M = matrix, for a matrix that may be singular."""
     unit, scale = _unit_diagonal(matrix)
+    if (root := _regular_root(unit)) is not None:
+        return root * safe_divide(1.0, scale)
     upper = for_lanes(np.tri(len(matrix), dtype=bool).T, matrix.shape[2:])
     return where(upper, _eliminate(unit), 0) * safe_divide(1.0, scale)
 
 
 @_traced_once
 def is_semidefinite(matrix: Array) -> Array:
-    slack = epsilon() ** 0.5 * identity(len(matrix), matrix.shape[2:])
-    return whiten(_unit_diagonal(matrix)[0] + slack)[1]
+    unit, lanes = _unit_diagonal(matrix)[0], matrix.shape[2:]
+    if _regular_root(unit) is not None:
+        return np.ones(lanes, bool)
+    return whiten(unit + epsilon() ** 0.5 * identity(len(matrix), lanes))[1]
 
 
 class Basis(NamedTuple):

@@ -148,3 +148,4 @@ class Estimate(NamedTuple):
     status: Array
     stages: Array  # how many minimisations succeeded
     steps: Array
+    first_whitener: Array | None = None  # kept where no derivative has to follow it

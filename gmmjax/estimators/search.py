@@ -59,7 +59,7 @@ def _search(estimator: Estimator, backend: Backend) -> Estimate:
         moved = valid_weight & backend.valid & has_moved(recipe, backend, first, found.x)
         status = first_status((moved, Status.INVALID_WEIGHT), otherwise=found.status)
         found = found._replace(status=status)
-    return found
+    return found if isinstance(backend, Inline) else found._replace(first_whitener=first)
 
 
 def _differentiable(estimator: Estimator, backend: Inline) -> Estimate:

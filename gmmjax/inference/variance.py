@@ -116,7 +116,7 @@ def infer(
     nobs, one_step = backend.nobs, estimator.method == "one-step"
     # An exactly identified fit may have been solved under another weight than the one to report.
     rebalanced = one_step and estimator.exactly_identified
-    whitener = first_whitener(estimator.recipe, backend)[0] if rebalanced else found.whitener
+    whitener = _first_whitener(estimator, backend, found) if rebalanced else found.whitener
     solver = bread(found.whitener, found.jacobian)
 
     if kind == "sandwich":
@@ -129,7 +129,9 @@ def infer(
         vcov = _windmeijer(estimator, backend, found, solver)
     else:
         # Like the others, these errors are as if no bound held the estimate.
-        free = found._replace(held=found.held & False, first_held=found.held & False)
+        free = found._replace(
+            held=found.held & False, first_held=found.held & False, first_whitener=None
+        )
         vcov = backend.run(_spread_of_influences, backend.weight, free, recipe=estimator.recipe)
 
     cov = estimator.cov
@@ -160,6 +162,11 @@ def infer(
     return Inference(vcov, -solver, gram(whitener), criterion, j_statistic, clusters, df)
 
 
+def _first_whitener(estimator: Estimator, backend: Backend, found: Estimate) -> Array:
+    kept = found.first_whitener
+    return first_whitener(estimator.recipe, backend)[0] if kept is None else kept
+
+
 def _overidentification(found: Estimate, whitener: Array, regular: Array) -> Array:
     """min over δ of (ḡ - Dδ)'S⁻¹(ḡ - Dδ): times n, χ²(l - k) whatever weight gave the estimate."""
     rest = residual_of(times(whitener, found.mean), precise_basis(times(whitener, found.jacobian)))
@@ -170,11 +177,8 @@ def _windmeijer(estimator: Estimator, backend: Backend, found: Estimate, solver:
     """V + FV + VF' + FV₁F', where F is the derivative of the estimate in the first step's."""
     at, first_cov, slopes = updating(backend, estimator.cov.rule, found.first, None)
     feedback = times(solver, slopes_times(slopes, weighted_by(found.whitener, found.mean)))
-    whitener = (
-        found.whitener
-        if estimator.exactly_identified
-        else first_whitener(estimator.recipe, backend)[0]
-    )
+    exact = estimator.exactly_identified
+    whitener = found.whitener if exact else _first_whitener(estimator, backend, found)
     first_vcov = sandwich(bread(whitener, at.jacobian), first_cov)
     vcov = inverse_information(found.whitener, found.jacobian)
     cross = times(feedback, vcov)
