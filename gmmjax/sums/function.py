@@ -28,8 +28,9 @@ from gmmjax.graphs.hoisting import Split, through_one_number
 from gmmjax.graphs.holding import hold
 from gmmjax.sums import sweeps
 
-# With more parameters than this, one reverse pass for each residual beats the forward passes.
-_FEW_PARAMETERS = 3
+# With more parameters than this, a reverse pass beats the forward ones. Several reverse passes side
+# by side run badly, so several residuals go forward up to this many parameters for each.
+_FEW_PARAMETERS, _FORWARD_FOR_EACH = 3, 8
 # A graph of more operations than this takes longer to differentiate twice than k times to run.
 _LIGHT_GRAPH = 300
 
@@ -195,7 +196,8 @@ def _values_and_slopes(function: MomentFunction, inputs: Inputs, x: Array) -> li
         return value, jax.vmap(pull_back, out_axes=1)(identity(len(value)))[0]
 
     rows = len(inputs.weights)
-    if function.rows is not None or len(x) <= max(_FEW_PARAMETERS, function.size):
+    forward = _FEW_PARAMETERS if function.size == 1 else _FORWARD_FOR_EACH * function.size
+    if function.rows is not None or len(x) <= forward:
         found, slopes = _forward(lambda x: values(function, inputs, x), x)
     else:
         found, slopes = jax.vmap(of_row, -1, -1, axis_size=rows)(inputs.features)
