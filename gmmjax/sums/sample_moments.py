@@ -204,17 +204,25 @@ class SampleMoments:
 
     def contributions(self, x: Array, block: Block, center: Array | None = None) -> Array:
         """(l, n): the weighted moments less the offset and `center`; zero in rows left out."""
-        rows, z = self.values(x, block) * block.weights[..., None, :], block.instruments
+        rows, z, present = self.values(x, block), block.instruments, block.weights > 0
+        in_numpy = array_module(rows, block, center, self.offset) is np
+        if not (in_numpy and np.array_equal(block.weights, present)):
+            rows = rows * block.weights[..., None, :]
         if z is not None:
             rows = rows[..., None, :] * z[..., None, :, :]
             rows = self.chosen(rows.reshape(*rows.shape[:-3], -1, block.rows))
-        shift, present = self.shift(center, rows.shape[-2])[..., None], block.weights > 0
-        if array_module(rows, shift) is not np or rows.size < shift.size * block.rows:
+        shift = self.shift(center, rows.shape[-2])[..., None]
+        if not in_numpy:
             return rows - where(present[..., None, :], shift, 0)
-        # In place, this spares NumPy two more arrays as large as the contributions.
-        rows -= shift
-        if not present.all():
-            rows.mT[np.broadcast_to(~present, rows.mT.shape[:-1])] = 0  # type: ignore[index]
+        # NumPy is spared further arrays as large as the contributions.
+        shape = np.broadcast_shapes(rows.shape, shift.shape, present[..., None, :].shape)
+        own = z is not None and rows.shape == shape
+        out = np.asarray(rows) if own else np.empty(shape, rows.dtype)
+        rows = np.subtract(rows, shift, out=out)
+        if present.size == block.rows:
+            rows[..., np.flatnonzero(~present)] = 0
+        else:
+            rows.mT[~present] = 0
         return rows
 
     def mean(self, x: Array) -> Array:
