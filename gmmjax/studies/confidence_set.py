@@ -48,13 +48,16 @@ class _Grid(SampleJob):
         return self.bound(self.sample, jnp.asarray(self.theta).at[np.array(self.axes)].set(point))
 
     def compute(self, estimator: Estimator, backend: Backend) -> tuple[Arrays, None]:
-        theta = backend.theta
+        theta, tested = backend.theta, tuple(map(estimator.free.index, self.axes))
         status, bandwidth = first_status(), None
         if others := tuple(i for i in estimator.free if i not in self.axes):
             profile = replace(estimator, free=others, method="cue")
-            found = search(profile, backend.under(profile.formula))
+            held = backend.under(profile.formula)
+            found = search(profile, held)
             theta, status, bandwidth = profile.embed(found.x, theta), found.status, found.bandwidth
-        tested = tuple(map(estimator.free.index, self.axes))
+            if self.test == "s" and estimator.bounds is None:
+                # S needs no slope along the grid, which would take another program.
+                estimator, backend, tested = profile, held, ()
         outcome, mean = robust_test(
             self.test,
             backend,
