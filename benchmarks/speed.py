@@ -65,16 +65,16 @@ def euler() -> None:
 
 
 def long_run() -> None:
-    """Long enough for the fused driver. The samples take 3.7 GB, and C's copy 2.6 GB more."""
-    if memory_limit() < 12e9:
-        return print("\nThe long fit_many needs 12 GB of memory.")
+    """Long enough for the fused driver. The samples take 7.4 GB."""
+    if memory_limit() < 18e9:
+        return print("\nThe long fit_many needs 18 GB of memory.")
     few = workloads.euler_samples(8192)
-    samples = {name: np.concatenate([stack] * 16) for name, stack in few.items()}
-    if limit := peers.c_euler(samples):
-        contenders = {"gmmjax": many(gj.GMM(EULER), samples), "C": (limit, 16 * 8192)}
-        ours, c = in_turns("fit_many: 131,072 Euler samples", contenders, rounds=3).values()
+    samples = {name: np.concatenate([stack] * 32) for name, stack in few.items()}
+    if limit := peers.c_euler(few):
+        contenders = {"gmmjax": many(gj.GMM(EULER), samples), "C": (limit, 8192)}
+        ours, c = in_turns("fit_many: 262,144 Euler samples", contenders, rounds=3).values()
         require_agreement("C", as_rows(ours.answer), c.answer)
-        target("131,072 fits, time over C's", ours.each / c.each, most=2.5)
+        target("262,144 fits, time over C's", ours.each / c.each, most=4.5)
 
 
 def powers() -> None:
@@ -192,7 +192,7 @@ def small() -> None:
     target("milliseconds for a small fit", 1e3 * max(ours.each, quick_start.each), most=7.5)
 
 
-def _with_failures(kind: str, model: gj.GMM, pool: Data, start: Any, reps: int = 1024) -> None:
+def _with_failures(kind: str, model: gj.GMM, pool: Data, start: Any, reps: int) -> None:
     """A study of the pool's samples that converge, and one in which every 64th never does."""
     converged = gj.fit_many(model, pool, start, progress=False).converged
     if converged.all():
@@ -218,14 +218,15 @@ def failures() -> None:
     economies = dict(zip(("now", "past"), hhy_monte_carlo.samples(), strict=True))
     truth = {"beta": hhy_monte_carlo.BETA, "gamma": hhy_monte_carlo.GAMMA}
     assets = partial(gj.GMM, gj.Instrumented(errors, "past", constant=True))
-    _with_failures("iterations that cycle", assets(method="iterated"), economies, truth)
-    _with_failures("CUEs that run off", assets(method="cue"), economies, truth)
+    _with_failures("iterations that cycle", assets(method="iterated"), economies, truth, 1024)
+    _with_failures("CUEs that run off", assets(method="cue"), economies, truth, 1024)
 
     samples = [workloads.exponential_sample(500, 3, 6, seed) for seed in range(256)]
     pool = {name: np.stack([sample[name] for sample in samples]) for name in "yxz"}
     pool["y"][:16] *= -1  # an exponential mean cannot be negative
     model = gj.GMM(gj.Instrumented(workloads.exponential_error, "z"))
-    _with_failures("moments that have no root", model, pool, np.zeros(3))
+    for reps in (1024, 16_384):
+        _with_failures(f"no root, among {reps:,}", model, pool, np.zeros(3), reps)
 
 
 def one_core() -> None:

@@ -83,7 +83,14 @@ class Runner:
         self._stop, self._jax_settings = threading.Event(), JaxSettings.current()
         self._turns, self._thread, self._placed = itertools.count(), threading.local(), Cache()
         self.stepped, self.fused = Stepped(self), Fused(self)
-        work = Work(job.size, self.footprint, numbers, self.stepped.capacity, job.items is not None)
+        work = Work(
+            job.size,
+            self.footprint,
+            numbers,
+            self.stepped.capacity,
+            has_items=job.items is not None,
+            simulates=job.calls_user,
+        )
         self.schedule = choose_schedule(work, self.devices, chunk_size, scheduler)
 
     def _record(self) -> Resident:

@@ -22,8 +22,8 @@ _CHUNK_NUMBERS, _LEAST_CHUNK = 1 << 30, 128
 # With fewer numbers than this in a pass, a second thread only waits for Python's lock.
 _WORTH_A_THREAD = 1 << 22
 _POOL_NUMBERS, _MOST_POOLED = 1 << 27, 16
-# Fusing takes some seconds to compile, and then saves some tens of microseconds on a small fit.
-_LONG_RUN = 1 << 17
+# Fusing takes about 9 s more to compile. It saves 35 µs on a small fit, or 80 µs with a simulator.
+_LONG_RUN, _LONG_SIMULATION = 1 << 18, 1 << 17
 # For so few sums one compiled sweep beats BLAS, and this many fits repay its compilation.
 _FEW_SUMS, _MANY_FITS = 16, 1 << 13
 _SHORT_RUN = 1 << 23
@@ -39,6 +39,7 @@ class Work(NamedTuple):
     numbers: float  # in one of its passes
     capacity: int  # how many make a stack
     has_items: bool = False  # whether each one has inputs of its own to send to the device
+    simulates: bool = False
 
     @property
     def lane_bytes(self) -> int:
@@ -135,7 +136,7 @@ def choose_schedule(
     scheduler: Scheduler | None = None,
 ) -> Schedule:
     small_fits = work.footprint * _CPU_LANES <= 2 * _CPU_CACHE_BYTES
-    fusing_pays = small_fits and work.size >= _LONG_RUN
+    fusing_pays = small_fits and work.size >= (_LONG_SIMULATION if work.simulates else _LONG_RUN)
     kind = wide if devices[0].platform != "cpu" else narrow if fusing_pays else stepped
     schedule = (scheduler or kind)(work, devices)
     if chunk_size is None:
