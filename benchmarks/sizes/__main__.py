@@ -9,6 +9,7 @@ pin_to_one_core()
 
 import sys
 import time
+import warnings
 from collections.abc import Callable
 
 import jax
@@ -41,6 +42,8 @@ def times_faster(name: str, job: Comparison) -> float:
 
 
 if __name__ == "__main__":
+    # The portfolios have many moments for their length, as such papers do.
+    warnings.filterwarnings("ignore", "S is worth about")
     names = chosen(JOBS)
     heading = f"{'gmmjax':>12}{'the loop':>12}{'times faster':>14}{'first call':>12}"
     print(f"\n{'One fit of many':26}{heading}")
