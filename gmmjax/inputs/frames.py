@@ -11,7 +11,17 @@ from gmmjax.base.arrays import Array, Tree, array_module
 from gmmjax.base.errors import InputError
 
 Column = Tree  # a list, an array, or a series of any library
-_NO_FRAMES = (dict, list, tuple, np.ndarray, np.generic, jax.Array, jax.ShapeDtypeStruct, float, int)
+_NO_FRAMES = (
+    dict,
+    list,
+    tuple,
+    np.ndarray,
+    np.generic,
+    jax.Array,
+    jax.ShapeDtypeStruct,
+    float,
+    int,
+)
 
 
 def narwhals() -> ModuleType:

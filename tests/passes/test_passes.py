@@ -13,7 +13,7 @@ from benchmarks import peers
 from benchmarks.workloads import START, euler_samples, exponential_error, exponential_sample, pick
 from benchmarks.workloads import pricing_error as error
 from gmmjax.model import progress
-from gmmjax.passes import single
+from gmmjax.passes import shards, single
 from tests.common import MEAN, ZERO, close, compiles_nothing, iv_data, iv_model, numbers, two_step
 
 DATA = pick(euler_samples(1), 0)
@@ -30,6 +30,47 @@ def test_variants_lengths_and_tests_compile_nothing_more():
         assert gj.s_test(model, DATA, START).df + gj.c_test(model, DATA, fit, 4).df == 6
         windows = [model.fit(pick(DATA, slice(n)), START) for n in range(450, 500)]
     close(numbers(windows[7]), peers.scipy_euler(pick(DATA, slice(457))), 1e-5)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"moments": gj.Instrumented(error, "few")},
+        {"cov": gj.Homoskedastic()},
+        {"cov": gj.Cluster("group")},
+        {"cov": gj.HAC()},
+        {"cov": gj.EWC()},
+        {"fixed": ["beta"]},
+        {"fixed": ["gamma"]},
+    ],
+)
+def test_the_columns_of_a_table_compile_nothing(options):
+    data = DATA | {"few": DATA["z"][:, :3], "group": np.arange(500) // 10}
+    model, start = gj.GMM(gj.Instrumented(error, "z")), {"beta": 0.97, "gamma": 1.9}
+    model.fit(data, start)
+    with compiles_nothing():
+        for method in ("two-step", "cue"):
+            assert replace(model, method=method, **options).fit(data, start).converged
+
+
+def test_whole_compiled_passes_agree_with_numpy():
+    model, few = gj.GMM(gj.Instrumented(error, "z")), pick(euler_samples(8), np.s_[:, :60])
+    many = gj.fit_many(model, pick(few, np.arange(8192) % 8), START)
+    close(numbers(many)[-8:], numbers(gj.fit_many(model, few, START)), 1e-6)
+
+
+@pytest.mark.parametrize("cov", [gj.Robust(), gj.Robust(center=False), gj.HAC(), gj.EWC()])
+def test_an_s_that_is_taken_once_is_that_of_the_estimate(cov):
+    def implied(theta):
+        return jnp.array([theta[0], theta[0] ** 2 + theta[1], theta[0] ** 3 + 3 * theta.prod()])
+
+    powers = X[:, None] ** np.arange(1, 4)
+    model = gj.GMM(lambda theta, row: row - implied(theta), cov=cov)
+    fit = model.fit(powers, np.ones(2))
+    close(fit.moment_cov, cov.estimate(powers - np.asarray(implied(fit.params))))
+    # A product with θ hides from the graph that θ only shifts the moments.
+    hidden = gj.GMM(lambda theta, row: row * (1 + 0 * theta[0]) - implied(theta), cov=cov)
+    close(numbers(fit), numbers(hidden.fit(powers, np.ones(2))), 1e-6)
 
 
 def test_a_new_model_reads_a_global_that_has_changed():
@@ -85,13 +126,16 @@ def test_what_sees_the_whole_sample_sees_no_padding():
 
 
 @pytest.mark.parametrize("options", [{}, {"missing": "drop", "cov": gj.HAC(lags=0)}])
-def test_a_large_fit_goes_through_shards(options):
+def test_a_large_fit_goes_through_shards(options, monkeypatch):
+    run, passes = shards.Shards.run, []
+    monkeypatch.setattr(shards.Shards, "run", lambda *given: passes.append(1) or run(*given))
     data = kept = exponential_sample(75_000)
     if options:
         kept = pick(data, slice(9000, None))
         data = data | {"y": np.where(np.arange(75_000) < 9000, np.nan, data["y"])}
     fit = gj.GMM(gj.Instrumented(exponential_error, "z"), **options).fit(data, np.zeros(10))
     close(numbers(fit), peers.scipy_exponential(kept), 1e-6)
+    assert len(passes) > fit.steps
 
 
 @pytest.mark.parametrize(
