@@ -48,6 +48,10 @@ class _Moving(Criterion):
     def evaluate(self, x: Array, near: Point) -> Point:
         return self.at(x, near.aux.multiplier)
 
+    def bend_towards(self, near: Point, point: Point) -> Array:
+        """Here J is not the derivative of r, so the whole gradient is differenced."""
+        return near.slope - point.slope - weighted_by(point.jacobian, near.x - point.x)
+
     def examine(self, point: Point) -> Examination:
         size, formula = len(point.x), self.backend.formula
         large = size > _FEW_PARAMETERS and size * formula.size > _SMALL_JACOBIAN

@@ -115,7 +115,7 @@ def _curvature_by_differences(problem: Problem, point: Point, basis: Basis, erro
         """The change in the slope beyond J'J's share; NaN beyond a bound or the domain."""
         aim = (point.x + side * move).astype(point.x.dtype)
         near = problem.evaluate(problem.clip(aim), point)
-        change = near.slope - point.slope - weighted_by(point.jacobian, near.x - point.x)
+        change = problem.bend_towards(near, point)
         cut_short = (near.x != aim).any(axis=0)
         return where(cut_short, np.nan, side * times(transposed(basis.transform), change))
 

@@ -98,6 +98,10 @@ class Problem:
     def examine(self, point: Point) -> Examination:
         raise NotImplementedError
 
+    def bend_towards(self, near: Point, point: Point) -> Array:
+        """(k,): the curvature at `point` times the move to a point nearby."""
+        return times(transposed(near.jacobian - point.jacobian), point.residual)
+
     def values(self, x: Array) -> Array:
         """For a solver without derivatives: the vector of which r is a linear map."""
         raise NotImplementedError
