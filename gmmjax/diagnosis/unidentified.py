@@ -67,10 +67,17 @@ def _flat(failure: Failure, flat: np.ndarray) -> str:
         point(failure.names, x),
     )
     means = np.array([at.mean for at in seen])
-    if (means == means[-1]).all():
+    unused = flat & (means == means[-1]).all()
+    if failure.estimator.by_values and not unused.any():
+        # A walk that is lost along one parameter may shrink until the others look flat too.
+        for i in np.flatnonzero(flat):
+            others = moves * (np.arange(len(x)) != i)
+            without = [failure.backend.run(linearize, x + move).mean for move in others]
+            unused[i] = (means == np.array(without)).all()
+    if unused.any():
         return (
-            f"The moments do not depend on parameter {which} at {where}. Remove it, "
-            "check its spelling, or hold it with fixed=. If it is multiplied by a zero, "
+            f"The moments do not depend on parameter {named(failure.names, unused)} at {where}. "
+            "Remove it, check its spelling, or hold it with fixed=. If it is multiplied by a zero, "
             "start elsewhere."
         )
     if failure.estimator.by_values:
