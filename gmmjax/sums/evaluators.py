@@ -19,8 +19,9 @@ Part = Callable[..., Array]  # one of the functions in `sums.function`
 
 # Up to this many numbers in a call, optimised code costs more to compile than a fit can save.
 _TINY = 1 << 15
-# Up to this many, a call that gives more than is wanted is cheaper than another program.
-_SMALL = 1 << 18
+# Up to these, a call that takes more slopes or gives more rows than are wanted is cheaper than
+# another program.
+_SMALL, _FEW_OUTPUTS = 1 << 18, 1 << 20
 # Lanes go side by side until a call touches about this many numbers.
 _BATCH_NUMBERS, _WIDEST, _NARROW = 1 << 19, 128, 4
 # So many numbers take about half as long as compiling a program. One in a loop counts for several.
@@ -145,7 +146,7 @@ class OneFit(_Compiled):
 
     def takes_all_from_slopes(self, function: MomentFunction, rows: int) -> bool:
         outputs = rows * function.size * (1 + len(function.whole.free))
-        return self._whole_sample and function.differentiable and outputs <= _SMALL
+        return self._whole_sample and function.differentiable and outputs <= _FEW_OUTPUTS
 
     def _frees_all(self, function: MomentFunction, rows: int) -> bool:
         if function.is_whole:

@@ -214,7 +214,7 @@ def slope_sums(function: MomentFunction, inputs: Inputs, x: Array, mass: Array) 
     if sweeps.is_narrow((1 + len(x)) * function.size):
         parts = _values_and_slopes(function, inputs, x)
         return sweeps.inner([row for p in parts for row in sweeps.rows_of(p)], mass[None])[:, 0]
-    sums, derivatives = _forward(lambda x: value_sums(function, inputs, x, mass), x)
+    sums, derivatives = _forward(lambda x: values(function, inputs, x) @ mass, x)
     return jnp.append(sums, derivatives)
 
 
