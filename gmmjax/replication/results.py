@@ -35,12 +35,15 @@ def as_matrix(tree: Tree) -> np.ndarray:
     return np.asarray(Layout.of(tree, batch_axes=1).ravel(tree))
 
 
+_STATISTICS_SHOWN = 40
+
+
 def _without_failures(statistics: Tree, status: np.ndarray) -> Tree:
     """Whole numbers and flags have no NaN, so they become floats if any replication failed."""
     failed = status != Status.CONVERGED
 
     def voided(leaf: np.ndarray) -> np.ndarray:
-        if leaf.dtype.kind in "fc" or not failed.any():
+        if not failed.any():
             return leaf
         return np.where(failed.reshape(-1, *[1] * (leaf.ndim - 1)), np.nan, leaf)
 
@@ -197,11 +200,14 @@ class Replications(Tabulated):
         return dict(zip(names, as_matrix(self.statistics).T, strict=True))
 
     def _statistic_facts(self) -> list[tuple[str, str]]:
-        return [
+        columns = list(self._statistic_columns().items())
+        facts = [
             (name, f"mean {number(np.mean(kept))}, sd {number(np.std(kept))}")
-            for name, column in self._statistic_columns().items()
+            for name, column in columns[:_STATISTICS_SHOWN]
             for kept in [column[self.converged].astype(float)]
         ]
+        rest = len(columns) - len(facts)
+        return facts + [("Statistics", f"{rest:,} more are in .statistics")] * (rest > 0)
 
 
 def with_error(value: Number, influence: Array) -> tuple[str, str]:

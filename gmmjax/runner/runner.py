@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.base.arrays import Array, Tree, on_host, void_unless
+from gmmjax.base.arrays import Array, Tree, on_host
 from gmmjax.base.cache import Cache
 from gmmjax.base.compilation import abstract, devices_for, host_beside, local_devices, shapes_of
 from gmmjax.base.errors import GMMError
@@ -124,7 +124,9 @@ class Runner:
         values = call_users(self.job.statistic, "statistic", shaped(self.estimator, fit), data)
         # A failed replication must not leave a number that looks like a result.
         return jax.tree.map(
-            lambda leaf: void_unless(fit.converged, leaf) if leaf.dtype.kind in "fc" else leaf,
+            lambda leaf: (
+                jnp.where(fit.converged, leaf, np.nan) if leaf.dtype.kind in "fc" else leaf
+            ),
             jax.tree.map(jnp.asarray, values),
         )
 

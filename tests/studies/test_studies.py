@@ -102,3 +102,10 @@ def test_a_simulator_that_ignores_its_key():
 def test_bad_settings(options, phrase):
     with refused(phrase):
         gj.monte_carlo(MEAN, jax.random.normal, 0.0, **{"reps": 5, "seed": 0} | options)
+
+
+def test_an_indicator_of_a_failed_fit_is_nan():
+    x = np.random.default_rng(0).normal(2, 0.1, (3, 50)) * [[1], [-1], [1]]
+    model = gj.GMM(lambda theta, x: x - jax.numpy.exp(theta))
+    study = gj.fit_many(model, x, 0.0, statistic=lambda fit, _: 1.0 * (fit.params > 0))
+    np.testing.assert_array_equal(study.statistics, [1, np.nan, 1])
