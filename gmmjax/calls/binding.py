@@ -1,6 +1,6 @@
 """Turn the arguments of a public call into an estimator and its arrays."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import reduce
 from typing import NamedTuple, TypeVar
 
@@ -26,7 +26,7 @@ from gmmjax.inputs.expectations import unmet
 from gmmjax.inputs.frames import frame_columns, is_pandas, with_named_index
 from gmmjax.inputs.misread import naming_misread_files
 from gmmjax.inputs.order import series_caution
-from gmmjax.inputs.parameters import flatten_start, require_unambiguous
+from gmmjax.inputs.parameters import flatten_start, require_unambiguous, with_values
 from gmmjax.inputs.sample import Columns, Observations, Sample
 from gmmjax.inputs.table import Table
 from gmmjax.moments.tracing import Signature
@@ -106,6 +106,8 @@ def bind_model(
     for side, limit in zip(("lower", "upper"), model.bounds or (), strict=False):
         require_unambiguous(limit, start, f"The {side} bound")
     layout, theta = flatten_start(start, stacked=many_starts)
+    if isinstance(model.fixed, Mapping):
+        theta = with_values(theta, layout.names, model.fixed)
     arg_leaves, args_structure = flatten_args(args)
     types = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in arg_leaves)
 

@@ -1,9 +1,10 @@
 """Refuse, when the model is built, any option that is unknown or cannot be honoured."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gmmjax.base.arrays import Array, Tree
 from gmmjax.base.cache import Cache
@@ -47,7 +48,7 @@ class Model:
     vcov: str = "sandwich"
     solver: Solver | DerivativeFree | None = None
     bounds: tuple[Tree, Tree] | None = None
-    fixed: Sequence[str] = ()
+    fixed: Sequence[str] | Mapping[str, ArrayLike] = ()
     obs_weights: Hashable | None = None
     missing: str = "raise"
     small_sample: bool = False
@@ -59,7 +60,9 @@ class Model:
             if hasattr(self.fixed, "__iter__") and not isinstance(self.fixed, str)
             else [self.fixed]
         )
-        object.__setattr__(self, "fixed", tuple(fixed))
+        object.__setattr__(
+            self, "fixed", dict(fixed) if isinstance(fixed, Mapping) else tuple(fixed)
+        )
         object.__setattr__(self, "weight", checked_weight(self.weight, self._form))
         object.__setattr__(self, "solver", checked_solver(self.solver))
         check_options(self)

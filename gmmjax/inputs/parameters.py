@@ -2,14 +2,15 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
+from numpy.typing import ArrayLike
 
-from gmmjax.base.arrays import Array, Tree, array_module, is_traced, working_dtype
+from gmmjax.base.arrays import Array, Tree, array_module, is_traced, where, working_dtype
 from gmmjax.base.errors import InputError, listing, unknown_name
 from gmmjax.inputs.frames import is_pandas
 from gmmjax.inputs.modules import LeftAlone, estimated_part
@@ -221,3 +222,20 @@ def positions(wanted: Iterable[object], names: Sequence[str], what: str) -> list
             raise unknown_name(what, name, names)
         found += [names.index(name)] if name in names else matches
     return list(dict.fromkeys(found))
+
+
+def with_values(theta: Array, names: Sequence[str], given: Mapping[str, ArrayLike]) -> Array:
+    """θ, (k,) or stacked, with the values of ``fixed``. True and None keep those of the start."""
+    values = np.full(len(names), np.nan, theta.dtype)
+    for name, value in given.items():
+        if value is True or value is None:
+            continue
+        places, numbers = positions([name], names, "parameter"), np.ravel(value)
+        sound = numbers.dtype.kind in "iuf" and np.isfinite(numbers).all()
+        if not sound or len(numbers) not in (1, len(places)):
+            raise InputError(
+                f"fixed gives {name!r} the value {value!r}. Give finite numbers shaped like the "
+                "parameter, or list the names to hold them at their start."
+            )
+        values[places] = numbers
+    return where(np.isnan(values), theta, values)

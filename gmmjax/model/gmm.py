@@ -50,7 +50,7 @@ class GMM(Model):
     bounds
         ``(lower, upper)``, each shaped like ``theta``. None, ±inf or no key leaves a side open.
     fixed
-        Names of parameters to hold at their values in ``start``.
+        Names of parameters to hold at their values in ``start``, or a dict of names and values.
     obs_weights
         The key of the sampling weights in the data. They are scaled to mean 1 and multiply gᵢ.
     missing

@@ -109,3 +109,17 @@ def test_an_indicator_of_a_failed_fit_is_nan():
     model = gj.GMM(lambda theta, x: x - jax.numpy.exp(theta))
     study = gj.fit_many(model, x, 0.0, statistic=lambda fit, _: 1.0 * (fit.params > 0))
     np.testing.assert_array_equal(study.statistics, [1, np.nan, 1])
+
+
+def test_a_dict_of_fixed_parameters_gives_their_values():
+    def moments(theta, x):
+        return x - theta["a"] - theta["b"].sum()
+
+    x, start = np.random.default_rng(0).normal(size=(2, 50)), {"a": 0.0, "b": np.zeros(2)}
+    model = gj.GMM(moments, fixed={"b": [1.0, 2.0]})
+    close(model.fit(x[0], start).params["a"], x[0].mean() - 3)
+    close(gj.fit_many(model, x, start).params["a"], x.mean(axis=1) - 3)
+    study = gj.monte_carlo(model, lambda key: jax.random.normal(key, (9,)), start, reps=2, seed=0)
+    close(study.params["b"], [[1, 2]] * 2)
+    with refused("fixed gives 'b' the value False"):
+        gj.GMM(moments, fixed={"b": False}).fit(x[0], start)
