@@ -1,5 +1,6 @@
 """Lags and leads of columns. Inside this module a lead is a negative lag."""
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import cast
 
@@ -25,6 +26,7 @@ from gmmjax.inputs.table import Table
 
 # Daily data skip weekends and holidays, which users seldom count as gaps.
 _LEAST_DAYS = 6
+_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d)?")
 
 
 def add_lags(
@@ -191,9 +193,7 @@ def _check_dates(
     indexed = {level.name or "index": level for level in levels if _holds_dates(level)}
     days = {}
     for name, column in (indexed or columns).items():
-        if _holds_dates(column):
-            codes, values = to_codes(column)
-            dates = np.append(as_dates(values), np.datetime64("NaT"))[codes]
+        if (dates := _dates_in(name, column)) is not None:
             steps = (dates[places[0]] - dates[places[lag]]) / np.timedelta64(lag, "D")
             days[name] = steps[np.isfinite(steps)]
     backward = [name for name, steps in days.items() if (steps < 0).any()]
@@ -221,6 +221,26 @@ def _has_gaps(days: np.ndarray, rows: int) -> bool:
     usual = np.median(days)
     regular = usual >= _LEAST_DAYS and np.mean(np.abs(days - usual) < 0.15 * usual) > 0.6
     return bool(regular and (days > usual * (1 + 0.7 / rows)).any())
+
+
+def _dates_in(name: Hashable, column: Column) -> np.ndarray | None:
+    """The date of each row, from dates, from ISO text, or from a column named "year"."""
+    if _holds_dates(column):
+        codes, values = to_codes(column)
+        return np.asarray(np.append(as_dates(values), np.datetime64("NaT", "us"))[codes])
+    column = as_column(column)
+    if is_traced(column) or len(getattr(column, "shape", ())) != 1:
+        return None
+    first = to_numpy(column.head(1) if hasattr(column, "head") else column[:1]).tolist()[0]
+    if not _ISO_DATE.fullmatch(str(first)) and str(name).lower() not in ("year", "yr"):
+        return None
+    if (values := to_numpy(column)).dtype.kind == "f" and not np.isfinite(values).all():
+        return None
+    try:
+        text = values.astype(int).astype(str) if values.dtype.kind in "iuf" else values.astype(str)
+        return text.astype("datetime64[D]")
+    except ValueError:
+        return None
 
 
 def _holds_dates(column: Column) -> bool:

@@ -201,3 +201,15 @@ def test_numbers_that_leave_no_unit_two_periods_in_a_row():
     assert gj.add_lags(table, "y", [2], by="unit", time="time").y_lag2.notna().all()
     with refused("gaps between them", "fiscal year"):
         gj.models.DynamicPanel(table, "y", unit="unit", time="time")
+
+
+@pytest.mark.parametrize(
+    "column",
+    [{"date": np.array([f"{2000 + i}-03-31" for i in range(9)])}, {"year": np.arange(2000, 2009)}],
+)
+@pytest.mark.parametrize("table", [dict, pd.DataFrame, pl.DataFrame])
+def test_newest_first_by_text_dates_or_years(column, table):
+    data = column | {"x": np.arange(9.0)}
+    gj.add_lags(table(data), ["x"], 1)
+    with pytest.warns(UserWarning, match="not in time order"):
+        gj.add_lags(table({name: values[::-1] for name, values in data.items()}), ["x"], 1)
