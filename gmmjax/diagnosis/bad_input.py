@@ -55,4 +55,6 @@ def explain_data(bound: BoundModel) -> str:
         found.append(_MASK)
     elif spec.row_leaves:
         found.append('Fill these values, or leave their rows out with missing="drop".')
+        if any(flags.ndim > 1 and flags.any() for flags in bad.values()):
+            found.append("To keep the rest of such a row, fill it, and mask by an indicator.")
     return " ".join(found)

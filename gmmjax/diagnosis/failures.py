@@ -12,7 +12,7 @@ from gmmjax.diagnosis.codes import repeated_codes
 from gmmjax.diagnosis.decisive import decisive_row
 from gmmjax.diagnosis.failure import Failure
 from gmmjax.diagnosis.not_finite import explain_not_finite
-from gmmjax.diagnosis.unidentified import unidentified
+from gmmjax.diagnosis.unidentified import nowhere_identified, unidentified
 from gmmjax.diagnosis.weights import invalid_weight, singular_covariance, singular_targets
 from gmmjax.estimators.estimator import Estimate
 from gmmjax.results.fit import Fit
@@ -23,7 +23,10 @@ def explain_failure(bound: BoundModel, fit: Fit, found: Estimate) -> str:
     status = Status(int(fit.status))
     with np.errstate(all="ignore"):
         failure = Failure(bound, fit, found)
-        cause = singular_targets(failure) or _EXPLANATIONS[status](failure)
+        cause = singular_targets(failure)
+        if cause is None and status in _STOPPED_SHORT:
+            cause = nowhere_identified(failure)
+        cause = cause or _EXPLANATIONS[status](failure)
         said = cause, repeated_codes(bound, fit) or decisive_row(bound, fit)
     return f"{' '.join(filter(None, said))} [Status.{status.name}]"
 
@@ -52,6 +55,7 @@ def _hull(failure: Failure) -> str:
     )
 
 
+_STOPPED_SHORT = (Status.RANK_DEFICIENT, Status.MAX_STEPS, Status.STALLED, Status.NOT_A_MINIMUM)
 _EXPLANATIONS: dict[Status, Callable[[Failure], str]] = {
     Status.NONFINITE_MOMENTS: _values,
     Status.NONFINITE_JACOBIAN: _derivatives,

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gmmjax.base.arrays import Array, epsilon
 from gmmjax.diagnosis.failure import Failure
 from gmmjax.diagnosis.singular import dependent_columns, has_full_rank, how_many, unit_columns
 from gmmjax.diagnosis.stops import remedy_for_steps, tested_cause
@@ -27,7 +28,7 @@ def unidentified(failure: Failure) -> str:
             "exists there. Try other starts (gj.multistart), or bounds."
         )
     spread = np.sqrt(np.abs(np.diag(failure.found.moment_cov)))
-    balanced = unit_columns(unit_columns(unit_columns(jacobian).T).T)
+    balanced = _balanced(jacobian)
     if has_full_rank(balanced) and not failure.found.stages:
         return (
             f"Under the first weight the parameters are not identified at {failure.where}, "
@@ -36,6 +37,33 @@ def unidentified(failure: Failure) -> str:
             "gj.Instrumented with its 2SLS weight, or give a weight that does not ignore "
             "some of them."
         )
+    return _dependent(failure, balanced)
+
+
+def nowhere_identified(failure: Failure) -> str | None:
+    """If the columns of D are dependent at arbitrary points too, as those of a product are."""
+    start, end = failure.start, np.asarray(failure.found.x)
+    if failure.estimator.by_values or (end == start).all():
+        return None
+    shares = np.random.default_rng(0).uniform(0.1, 0.9, (3, len(start)))
+    points = [*(start + shares[:2] * (end - start)), shares[2] * end / 10, end]
+    slopes = [failure.backend.run(linearize, x).jacobian for x in points]
+    balanced = [_balanced(slope) for slope in slopes if np.isfinite(slope).all()]
+    if len(balanced) < len(points) - 1 or not all(map(_is_exactly_dependent, balanced)):
+        return None
+    return _dependent(failure, balanced[0])
+
+
+def _balanced(jacobian: Array) -> np.ndarray:
+    return unit_columns(unit_columns(unit_columns(jacobian).T).T)
+
+
+def _is_exactly_dependent(matrix: np.ndarray) -> bool:
+    values = np.linalg.svd(matrix, compute_uv=False)
+    return bool(matrix.any(axis=0).all() and values[-1] < epsilon() ** 0.75 * values[0])
+
+
+def _dependent(failure: Failure, balanced: np.ndarray) -> str:
     dependent, surplus = dependent_columns(balanced)
     which = named(failure.names, dependent)
     return (
@@ -67,7 +95,8 @@ def _flat(failure: Failure, flat: np.ndarray) -> str:
         point(failure.names, x),
     )
     means = np.array([at.mean for at in seen])
-    unused = flat & (means == means[-1]).all()
+    # Far away, an overflow times zero is NaN.
+    unused = flat & ((means == means[-1]) | np.isnan(means)).all()
     if failure.estimator.by_values and not unused.any():
         # A walk that is lost along one parameter may shrink until the others look flat too.
         for i in np.flatnonzero(flat):
@@ -77,8 +106,8 @@ def _flat(failure: Failure, flat: np.ndarray) -> str:
     if unused.any():
         return (
             f"The moments do not depend on parameter {named(failure.names, unused)} at {where}. "
-            "Remove it, check its spelling, or hold it with fixed=. If it is multiplied by a zero, "
-            "start elsewhere."
+            "Remove it, check its spelling, or hold it with fixed=. If a parameter at zero multiplies "
+            "it, start elsewhere. If data that are zero do, this sample cannot identify it."
         )
     if failure.estimator.by_values:
         return f"The moments are flat in {which} around {where}. Start elsewhere."
@@ -89,6 +118,6 @@ def _flat(failure: Failure, flat: np.ndarray) -> str:
             f"{remedy_for_steps(failure)}"
         )
     return (
-        f"The derivative of the moments in {which} is zero at the start ({failure.where}), "
-        "though the moments depend on it further away. Start elsewhere."
+        f"The derivative of the moments in {which} is zero at the start, and where the solver "
+        f"stopped ({failure.where}), though the moments depend on it further away. Start elsewhere."
     )

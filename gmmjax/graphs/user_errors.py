@@ -39,4 +39,7 @@ def call_users(
         return function(*arguments)
     except (TypeError, IndexError, KeyError) as error:
         keys = (key for value in arguments if isinstance(value, dict) for key in value)
-        raise explained(error, what, kind, names or keys) or error from error
+        if found := explained(error, what, kind, names or keys):
+            raise found from error
+        error.add_note(f"JAX traces {what}, so it must use jax.numpy and jax.random, not NumPy.")
+        raise

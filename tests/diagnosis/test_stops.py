@@ -190,3 +190,25 @@ def test_each_remedy_for_a_cue_that_leaves_works():
     found = gj.confidence_set(model, data, caught.value.fit, {"gamma": [1.0]})
     held = gj.GMM(euler, method="cue", cov=cov, fixed=["gamma"]).fit(data, START)
     close(found.statistics, held.j_test.statistic, 1e-6)
+
+
+def test_a_ridge_is_neither_a_turning_point_nor_a_run_off():
+    def covariances(t):
+        ma, shock, error = t
+        return jnp.array([shock * (1 + ma**2) + error, shock * ma, 2 * shock * ma])
+
+    rows = np.random.default_rng(0).normal([0.3, 0.05, 0.1], 0.1, (200, 3))
+    model = gj.GMM(lambda t, row: row - covariances(t), method="one-step")
+    for start in ([0.0, 0.01, 0.01], [0.2, 0.3, 0.1]):
+        with refused("not separately identified"):
+            model.fit(rows, start)
+
+
+def test_a_dummy_whose_rows_have_no_events():
+    dummy = 1.0 * (np.arange(100) < 9)
+    data = {"d": dummy, "y": np.random.default_rng(0).poisson(2, 100) * (1 - dummy)}
+    errors = gj.Instrumented(
+        lambda t, obs: obs["y"] * jnp.exp(-t[0] - t[1] * obs["d"]) - 1, "d", constant=True
+    )
+    with refused("do not depend on parameter 'theta[1]'", "this sample cannot identify it"):
+        gj.GMM(errors).fit(data, np.zeros(2))
