@@ -106,8 +106,9 @@ def _flat(failure: Failure, flat: np.ndarray) -> str:
     if unused.any():
         return (
             f"The moments do not depend on parameter {named(failure.names, unused)} at {where}. "
-            "Remove it, check its spelling, or hold it with fixed=. If a parameter at zero multiplies "
-            "it, start elsewhere. If data that are zero do, this sample cannot identify it."
+            "Remove it, check its spelling, or hold it with fixed=. If a parameter at zero "
+            "multiplies it, start elsewhere. If data that are zero do, this sample cannot identify "
+            "it."
         )
     if failure.estimator.by_values:
         return f"The moments are flat in {which} around {where}. Start elsewhere."

@@ -1,1 +1,1 @@
-"""A kernel, S and a solver become an estimate and its derivative rule."""
+"""The moments, S and a solver become an estimate and its derivative rule."""

@@ -23,7 +23,7 @@ class Observations(NamedTuple):
 class Draw:
     """One resample, described without copying the data."""
 
-    counts: Array | None  # how often each row was drawn; a kernel keeps these itself
+    counts: Array | None  # how often each row was drawn; `SampleMoments` keeps its own
     order: Array | None = None  # the rows drawn, in order, if their number is fixed
     offset: Array | None = None  # subtracted from every moment
     periods: Array | None = None  # the periods drawn, in order, if S sums the rows of each

@@ -1,1 +1,1 @@
-"""The user's function becomes one kernel for contributions, ḡ and D."""
+"""The forms of moments. Each reads the user's functions into a `MomentSpec`."""

@@ -27,7 +27,7 @@ Keys = Hashable | Sequence[Hashable]
 class Instrumented(MomentForm):
     """The moments ``kron(residual(theta, obs), z)``: residual by residual, the constant first.
 
-    Knowing this structure gives the 2SLS first step, the homoskedastic S and a faster kernel.
+    Knowing this structure gives the 2SLS first step, the homoskedastic S and faster sums.
 
     Parameters
     ----------

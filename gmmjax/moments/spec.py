@@ -1,4 +1,4 @@
-"""Moments of any form, as one description that the kernel can run."""
+"""Moments of any form, as one description that the sums can run."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace

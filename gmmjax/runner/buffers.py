@@ -11,7 +11,7 @@ from gmmjax.base.memory import aligned_empty
 
 
 def flipped(stack: Array, lead: int = 1) -> Array:
-    """Each item transposed. Items travel with their rows last, as the kernel reads them."""
+    """Each item transposed. Items travel with their rows last, as the sums read them."""
     return stack.transpose(*range(lead), *range(stack.ndim - 1, lead - 1, -1))
 
 
