@@ -130,7 +130,7 @@ def _design(moments: SampleMoments, x: Array) -> tuple[Array, Array]:
 
 @data_pass(reads_dependence=True)
 def _long_run(moments: SampleMoments, residual: Array, z: Array, *, cov: Covariance) -> Array:
-    """Both come times the roots of the weights, since the sums apply the weights themselves."""
+    """Both come times the weights' roots. Those are divided out, as the sums apply weights."""
     per_root = safe_divide(1.0, moments.block.weights**0.5)
     holding = moments.holding((residual * per_root)[None], z.T * per_root)
     return moment_cov(cov, MomentsAt(holding, z[0], 0 * z[0]))
