@@ -53,10 +53,13 @@ def in_blocks(summand: Callable[[Block], T], whole: Block, length: int, traced: 
     def add(sums: T, more: T) -> T:
         return jax.tree.map(xp.add, sums, more)
 
+    def has_rows(first: Array) -> bool:
+        # The first lane nearly always settles it, so the others are not read.
+        return any(lane.any() for lane in np.atleast_2d(whole.counts[..., first : first + length]))
+
     firsts = xp.arange(0, whole.rows, length)
     if not traced:
-        counting = [first for first in firsts if whole.counts[..., first : first + length].any()]
-        return reduce(add, map(of_block, counting or firsts))
+        return reduce(add, map(of_block, list(filter(has_rows, firsts)) or firsts))
     again = jax.checkpoint(of_block)
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(again, firsts[0]))
     return jax.lax.scan(lambda sums, first: (add(sums, again(first)), None), zeros, firsts)[0]
