@@ -63,15 +63,20 @@ class Robust(Covariance):
 
     def from_shared_rows(self, at: MomentsAt) -> Array | None:
         """Σ cᵢ·uᵢuᵢ' ⊗ zᵢzᵢ' about zero, moved to its centre if that cancels few digits."""
-        moments, (_, z, weights, counts) = at.moments, at.moments.block
+        moments, z = at.moments, at.moments.block.instruments
         assert z is not None
-        if moments.formula.selection is not None or moments.size > _FEW_RESIDUALS * z.shape[-2]:
+        q = z.shape[-2]
+        if moments.formula.selection is not None or moments.size > _FEW_RESIDUALS * q:
             return None
-        u = moments.values(at.x, moments.block)
-        lanes, residuals, q = len(u), u.shape[1], z.shape[1]
-        squares = (u * (weights**2 * counts)[:, None])[:, :, None] * u[:, None]
-        sums = weighted_inner(z, z, squares.reshape(-1, z.shape[2]))
-        sums = sums.reshape(lanes, residuals, residuals, q, q).swapaxes(2, 3)
+
+        def of_block(block: Block) -> Array:
+            z, u = block.instruments, moments.values(at.x, block)
+            assert z is not None
+            squares = (u * (block.weights**2 * block.counts)[:, None])[:, :, None] * u[:, None]
+            return weighted_inner(z, z, squares.reshape(-1, block.rows))
+
+        lanes, residuals = len(at.x), moments.size // q
+        sums = moments.total(of_block).reshape(lanes, residuals, residuals, q, q).swapaxes(2, 3)
         mean, shift = moments.offset + at.mean, moments.offset + self.center * at.mean
         moved = (mean - shift / 2)[:, :, None] * shift[:, None]
         matrix = moments.per_row(sums.reshape(lanes, moments.size, -1)) - (moved + moved.mT)

@@ -4,8 +4,10 @@ import gc
 import re
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -98,6 +100,18 @@ def test_float32_draws_of_centred_instruments_keep_their_digits_under_any_driver
         executor = schedule.Scheduled(schedule.wide)
         wide = numbers(gj.bootstrap(HAC_EULER, data, fit, draws=200, seed=0, executor=executor))
     assert np.abs((wide - stepped)[:, :2] / stepped[:, 2:4]).max() < 0.01
+
+
+def test_draws_of_a_long_sample_summed_in_blocks_agree_with_whole_sums():
+    # The last block overlaps its neighbour, and the first has no row that counts.
+    rng, rows = np.random.default_rng(0), 13_000
+    data = {"z": 1 + rng.normal(size=(rows, 3)), "w": rng.uniform(0.5, 2, rows)}
+    data["y"] = data["z"][:, :1] + rng.normal(size=(rows, 2))
+    data["y"][:4200] = np.nan
+    form = gj.Instrumented(lambda t, obs: obs["y"] - jnp.exp(t) * obs["z"][0], "z")
+    model = gj.GMM(form, obs_weights="w", missing="drop")
+    draw = partial(gj.bootstrap, model, data, model.fit(data, 0.0), draws=32, seed=0)
+    close(numbers(draw()), numbers(draw(executor=schedule.Scheduled(schedule.wide))), 1e-6)
 
 
 def test_threads_share_a_model_and_a_dropped_model_is_freed():
